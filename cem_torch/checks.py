@@ -1,0 +1,77 @@
+"""Checks of settings and of what users' functions return."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """`value` as an int in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not low <= int(value) <= high:
+        expected = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {expected}, got {value}")
+    return int(value)
+
+
+def number(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
+    """`value` as a float inside `interval`, which is written like "(0, 1]"."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    low, high = map(float, interval[1:-1].split(","))
+    x = float(value)
+    above = x >= low if interval[0] == "[" else x > low
+    below = x <= high if interval[-1] == "]" else x < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {interval}, got {value}")
+    return x
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+
+
+def function(name: str, value: Any, *, optional: bool = False) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be callable, got {value!r}")
+
+
+def seed(value: Any) -> int:
+    """A seed as an int; None draws one from torch's global generator."""
+    if value is None:
+        return int(torch.randint(2**62, (), device="cpu"))
+    return integer("seed", value, 0, 2**64 - 1)
+
+
+def tensor(name: str, value: Any) -> Tensor:
+    """A tensor as it is, less its graph; numbers, sequences and arrays as a fresh tensor."""
+    if isinstance(value, Tensor):
+        return value.detach() if value.requires_grad else value
+    try:
+        return torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor or an array of numbers, got {value!r}") from error
+
+
+def array(value: Tensor) -> np.ndarray:
+    """A tensor as NumPy, which has no bfloat16."""
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+
+
+def scores(name: str, value: Any, rows: int) -> Tensor:
+    """What a user's function returned for `rows` inputs, as a tensor of shape (rows,)."""
+    result = value if isinstance(value, Tensor) else tensor(f"the result of {name}", value)
+    if result.shape == (rows,):
+        return result
+    if result.shape == (rows, 1):
+        return result[:, 0]
+    raise ValueError(
+        f"{name} must return one value a row, shape ({rows},), got {tuple(result.shape)}"
+    )

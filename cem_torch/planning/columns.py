@@ -1,0 +1,227 @@
+"""A compiler pass that keeps the columns of a small state apart.
+
+Models unpack a state into columns and stack the results. Compiled as written, every step
+would write an interleaved (M, k) buffer and read it back with strides. This pass follows each
+read of a column back to the operation that made it, so the stacks fall away and the whole
+rollout becomes vector arithmetic over samples.
+"""
+
+import operator
+from typing import Any
+
+import torch
+from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+from torch._subclasses.fake_tensor import unset_fake_temporarily
+from torch.fx import Graph, Node, map_arg
+
+aten = torch.ops.aten
+
+_MAX_COLUMNS = 16
+_MAX_PRODUCT = 64  # entries of a matrix that is multiplied out by hand
+_RESHAPES = (
+    aten.view.default,
+    aten.reshape.default,
+    aten.unsqueeze.default,
+    aten.squeeze.dim,
+    aten.squeeze.dims,
+    aten.expand.default,
+    aten.alias.default,
+)
+_FOLDS = {
+    aten.sum.dim_IntList: aten.add.Tensor,
+    aten.mean.dim: aten.add.Tensor,
+    aten.amax.default: aten.maximum.default,
+    aten.amin.default: aten.minimum.default,
+    aten.any.dim: aten.logical_or.default,
+}
+
+
+class SplitColumns(CustomGraphPass):
+    def __call__(self, graph: Graph) -> None:
+        with unset_fake_temporarily():  # layouts are real tensors
+            _Splitter(graph).run()
+
+    def uuid(self) -> bytes:
+        return get_hash_for_files((__file__,))
+
+
+class _Splitter:
+    """Gives each narrow tensor (M, ...) its columns, (M,) each, in row-major order.
+
+    The original nodes stay, and vanish as dead code unless something needs them whole.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.columns: dict[Node, list[Node]] = {}
+
+    def run(self) -> None:
+        for node in list(self.graph.nodes):
+            if node.op != "call_function" or not _is_narrow(node):
+                continue
+            with self.graph.inserting_before(node):
+                columns = self.split(node)
+                if columns is None:
+                    continue
+                self.columns[node] = columns
+                if _value(node).ndim == 1 and not _is_output(node):
+                    node.replace_all_uses_with(columns[0])
+        self.graph.eliminate_dead_code()
+
+    def call(self, target: Any, *args: Any, **kwargs: Any) -> Node:
+        node = self.graph.call_function(target, args, kwargs)
+        fake_args, fake_kwargs = map_arg((args, kwargs), _value)
+        with torch._guards.detect_fake_mode(fake_args):  # type: ignore[union-attr]
+            node.meta["val"] = target(*fake_args, **fake_kwargs)
+        return node
+
+    def split(self, node: Node) -> list[Node] | None:
+        """The columns of `node` in terms of its inputs' columns, if that is possible."""
+        target, args, value = node.target, node.args, _value(node)
+        if target is aten.cat.default:
+            return self.concatenate(node)
+        if target in (aten.mm.default, aten.addmm.default):
+            return self.multiply(node)
+        if target is operator.getitem:
+            return self.part(node)
+        if not any(source in self.columns for source in node.all_input_nodes):
+            return None
+        if torch.Tag.pointwise in getattr(target, "tags", ()) or (
+            target is torch.ops.prims.convert_element_type.default
+        ):
+            return self.pointwise(node) if value.ndim > 1 else None
+        source = args[0]
+        if source not in self.columns or len(_value(source)) != len(value):
+            return None
+        layout = _layout(source)
+        if target is aten.expand.default and value.ndim == layout.ndim:
+            return self.pick(source, layout.expand(1, *value.shape[1:]))
+        if target in _RESHAPES and value.numel() == _value(source).numel():
+            return self.columns[source]
+        if target in (aten.select.int, aten.slice.Tensor) and _inner(args[1:2], layout):
+            return self.pick(source, target(layout, *args[1:]))
+        if target in _FOLDS and len(args) > 1 and not node.kwargs:
+            return self.fold(node)
+        return None
+
+    def pick(self, source: Any, layout: torch.Tensor) -> list[Node]:
+        return [self.columns[source][i] for i in layout.flatten().tolist()]
+
+    def read(self, node: Node, shape: torch.Size) -> list[Node]:
+        """The columns of `node` once broadcast to `shape`."""
+        value = _value(node)
+        if node in self.columns and value.ndim == len(shape):
+            return self.pick(node, _layout(node).expand(1, *shape[1:]))
+        if value.shape != shape:
+            node = self.call(aten.expand.default, node, list(shape))
+        columns = [node]
+        for size in shape[1:]:
+            columns = [self.call(aten.select.int, c, 1, i) for c in columns for i in range(size)]
+        return columns
+
+    def concatenate(self, node: Node) -> list[Node] | None:
+        parts: Any = node.args[0]
+        dim: Any = node.args[1] if len(node.args) > 1 else 0
+        value = _value(node)
+        if not _inner([dim], value) or any(
+            _value(p).dtype != value.dtype or not _is_narrow(p) for p in parts
+        ):
+            return None
+        columns: list[Node] = []
+        layouts = []
+        for part in parts:
+            layouts.append(_layout(part) + len(columns))
+            columns += self.read(part, _value(part).shape)
+        return [columns[i] for i in torch.cat(layouts, dim).flatten().tolist()]
+
+    def part(self, node: Node) -> list[Node] | None:
+        split: Any = node.args[0]
+        if split.target not in (aten.split.Tensor, aten.split_with_sizes.default):
+            return None
+        source = split.args[0]
+        if source not in self.columns or not _inner(split.args[2:3], _value(source)):
+            return None
+        return self.pick(source, split.target(_layout(source), *split.args[1:])[node.args[1]])
+
+    def pointwise(self, node: Node) -> list[Node]:
+        shape = _value(node).shape
+        inputs = {n: self.read(n, shape) for n in node.all_input_nodes if _value(n).ndim > 0}
+        columns = []
+        for i in range(shape[1:].numel()):
+            column = {n: found[i] for n, found in inputs.items()}
+            args, kwargs = map_arg((node.args, node.kwargs), lambda n, c=column: c.get(n, n))
+            columns.append(self.call(node.target, *args, **kwargs))
+        return columns
+
+    def fold(self, node: Node) -> list[Node] | None:
+        source: Any = node.args[0]
+        dims: Any = node.args[1] if isinstance(node.args[1], (list, tuple)) else [node.args[1]]
+        layout = _layout(source)
+        if not _inner(dims, layout) or _value(source).dtype != _value(node).dtype:
+            return None
+        groups = layout.movedim(list(dims), list(range(-len(dims), 0))).flatten(-len(dims))
+        columns = [
+            self.reduce(_FOLDS[node.target], self.pick(source, group))
+            for group in groups.flatten(0, -2)
+        ]
+        if node.target is aten.mean.dim:
+            return [self.call(aten.div.Tensor, column, groups.shape[-1]) for column in columns]
+        return columns
+
+    def reduce(self, target: Any, columns: list[Node]) -> Node:
+        result = columns[0]
+        for column in columns[1:]:
+            result = self.call(target, result, column)
+        return result
+
+    def multiply(self, node: Node) -> list[Node] | None:
+        """A product with a small matrix, as in a linear plant or a quadratic cost."""
+        arguments: Any = node.args
+        *bias, left, right = arguments
+        shape = _value(node).shape
+        if node.kwargs or _value(right).numel() > _MAX_PRODUCT or not _is_narrow(left):
+            return None
+        factors = self.read(left, _value(left).shape)
+        rows = [self.call(aten.select.int, right, 0, i) for i in range(len(factors))]
+        offsets = [self.read(b, shape) for b in bias]
+        return [
+            self.reduce(
+                aten.add.Tensor,
+                [
+                    self.call(aten.mul.Tensor, factor, self.call(aten.select.int, row, 0, j))
+                    for factor, row in zip(factors, rows, strict=True)
+                ]
+                + [offset[j] for offset in offsets],
+            )
+            for j in range(shape[1])
+        ]
+
+
+def _value(node: Any) -> Any:
+    return node.meta.get("val")
+
+
+def _is_narrow(node: Node) -> bool:
+    """Whether a node is a tensor of many rows and few columns."""
+    value = _value(node)
+    return (
+        isinstance(value, torch.Tensor)
+        and value.ndim > 0
+        and len(value) > 1
+        and 0 < value.shape[1:].numel() <= _MAX_COLUMNS
+    )
+
+
+def _is_output(node: Node) -> bool:
+    return any(user.op == "output" for user in node.users)
+
+
+def _layout(node: Any) -> torch.Tensor:
+    """One row of `node`, holding column numbers: indexing it shows where columns go."""
+    shape = _value(node).shape[1:]
+    return torch.arange(shape.numel(), device="cpu").view(1, *shape)
+
+
+def _inner(dims: Any, tensor: torch.Tensor) -> bool:
+    """Whether `dims` are given, and leave the rows alone."""
+    return bool(dims) and all(dim is not None and dim % tensor.ndim != 0 for dim in dims)

@@ -1,0 +1,46 @@
+"""States and contexts as users give them, made into tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cem_torch import checks
+from cem_torch.tree import Tree
+
+
+def as_batch(
+    name: str, value: Any, num_envs: int | None, device: torch.device, dtype: torch.dtype
+) -> Tree:
+    """Dense tensors that lead with the environment, free of NaN.
+
+    Integer and boolean tensors keep their dtype. Any other numbers take `dtype`.
+    """
+    if isinstance(value, dict):
+        return {k: as_batch(f"{name}[{k!r}]", v, num_envs, device, dtype) for k, v in value.items()}
+    if isinstance(value, tuple) and any(_is_part(part) for part in value):
+        parts = [as_batch(f"{name}[{i}]", v, num_envs, device, dtype) for i, v in enumerate(value)]
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+
+    tensor = checks.tensor(name, value)
+    keeps_dtype = isinstance(value, Tensor) or tensor.dtype == torch.bool
+    if tensor.is_floating_point() or not keeps_dtype:
+        # The sum is a quick first look; inf - inf can fool it.
+        if (total := tensor.sum().item()) != total and tensor.isnan().any():
+            raise ValueError(f"{name} must be free of NaN, got {value}")
+        tensor = tensor.to(device, dtype)
+    else:
+        tensor = tensor.to(device)
+    if num_envs is None:
+        tensor = tensor[None]
+    elif tensor.shape[:1] != (num_envs,):
+        raise ValueError(
+            f"{name} must lead with num_envs={num_envs}, got shape {tuple(tensor.shape)}"
+        )
+    return tensor.contiguous()
+
+
+def _is_part(value: Any) -> bool:
+    """Whether a tuple that holds this is a structure, not a vector of numbers."""
+    return isinstance(value, dict) or (isinstance(value, (Tensor, np.ndarray)) and value.ndim > 0)

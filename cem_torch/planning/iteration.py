@@ -1,0 +1,176 @@
+"""One iteration of planning, as a pure function from memory to memory."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cem_torch import step
+from cem_torch.planning import noise
+from cem_torch.planning.problem import Problem
+from cem_torch.planning.rollout import Outcome
+from cem_torch.planning.spaces import Continuous, actions_of
+from cem_torch.planning.spline import Spline, Steps
+from cem_torch.tree import Tree, choose, tree_map
+
+
+class Memory(NamedTuple):
+    """All that a planner carries between iterations and steps. Every tensor leads with B."""
+
+    distribution: Any  # over plans (B, K, A)
+    plan: Tensor  # (B, K, A) the one to execute
+    kept: Tensor  # (B, E, K, A) the best samples of the last iteration
+    phase: Tensor  # (B,) steps since the first knot
+    key: Tensor  # (B,) the state of the random numbers
+    found: Tensor  # (B,) whether any rollout of this step had a finite cost
+
+
+class Progress(NamedTuple):
+    """The result of an iteration: enough to run another, or to stop and act."""
+
+    memory: Memory  # for the next iteration of this step
+    shifted: Memory  # for the next step
+    action: Tensor  # (B, ...)
+    samples: Tensor  # (K, A, B, N)
+    costs: Tensor  # (N, B)
+    weights: Tensor  # (N or elites, B)
+
+
+class Iteration:
+    """A problem's constants on one device, and the functions that use them.
+
+    Samples are stored as (K, A, B, N): with N moving fastest, a rollout vectorises over samples.
+    """
+
+    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        self.model, self.method = problem.model, problem.method
+        self.num_envs, self.device, self.dtype = problem.num_envs or 1, device, dtype
+        self.actions = actions_of(problem.action_space, device, dtype)
+        self.curve = Steps(problem.horizon)
+        if problem.knots is not None and problem.interpolation is not None:
+            self.curve = Spline(
+                problem.horizon, problem.knots, problem.interpolation, device, dtype
+            )
+        self.colouring = None
+        if self.method.noise_exponent > 0:
+            matrix = noise.colouring(self.curve.num_knots, self.method.noise_exponent)
+            self.colouring = matrix.to(device, torch.float32)
+        self.weighting = self.method.weighting(problem.num_samples)
+        self.num_kept = self.method.num_kept(problem.num_samples)
+        self.control_cost = getattr(self.method, "control_cost", 0.0)
+        self.smoothing: Any = float(self.method.smoothing)
+        if isinstance(self.actions, Continuous) and not self.method.fits_std:
+            self.smoothing = {"mean": self.smoothing, "std": 0.0}
+
+    def start(self, key: Tensor) -> Memory:
+        """The memory of a planner that has seen nothing."""
+        plan = self.actions.rest.repeat(self.num_envs, self.curve.num_knots, 1)
+        return Memory(
+            self.actions.around(plan.clone(), self.method.std),
+            plan,
+            plan[:, None].repeat(1, self.num_kept, 1, 1),
+            torch.zeros_like(key),
+            key,
+            torch.zeros_like(key, dtype=torch.bool),
+        )
+
+    def __call__(self, memory: Memory, state: Tree, context: Tree, num_samples: int) -> Progress:
+        """Sample, score, weigh, fit and smooth. State and context lead with B."""
+        samples = self.sample(memory, num_samples)
+        costs = self.score(memory, samples, state, context).cost
+        return self.update(memory, samples, costs)
+
+    def sample(self, memory: Memory, num_samples: int) -> Tensor:
+        """Candidate plans (K, A, B, N): the kept ones, the mean, then fresh ones."""
+        knots, size = self.curve.num_knots, self.actions.size
+        white = noise.normal(memory.key, knots * size, num_samples).view(knots, -1)
+        coloured = white if self.colouring is None else self.colouring @ white
+        coloured = coloured.view(knots, size, self.num_envs, num_samples).to(self.dtype)
+        scale = None
+        if self.method.scale_range > 1:
+            uniform = noise.uniform(memory.key, 1, num_samples, stream=1).to(self.dtype)
+            scale = ((uniform + 1) * (-0.5 * math.log(self.method.scale_range))).exp()
+            scale = by_sample(scale[None])
+        samples = by_knot(self.actions.draw(memory.distribution, by_sample(coloured), scale))
+        samples[..., : self.num_kept] = by_knot(memory.kept.transpose(0, 1))
+        if self.method.samples_mean:
+            samples[..., self.num_kept] = memory.distribution.centre.permute(1, 2, 0)
+        return samples
+
+    def decode(self, memory: Memory, samples: Tensor) -> Tensor:
+        """Samples (K, A, B, N) as actions (B, N, H, ...)."""
+        steps = self.curve.evaluate(samples, memory.phase).permute(2, 3, 0, 1)
+        return self.actions.decode(steps).reshape(*steps.shape[:3], *self.actions.shape)
+
+    def score(
+        self, memory: Memory, samples: Tensor, state: Tree, context: Tree, record: bool = False
+    ) -> Outcome:
+        """Roll out samples (K, A, B, N). The outcome leads with (N, B)."""
+        envs, count = samples.shape[2:]
+        state, context = tree_map(
+            lambda x: x[:, None].expand(envs, count, *x.shape[1:]).flatten(0, 1), (state, context)
+        )
+        outcome = self.model(state, self.decode(memory, samples).flatten(0, 1), context, record)
+        return tree_map(lambda x: x.unflatten(0, (envs, count)).transpose(0, 1), outcome)
+
+    def update(self, memory: Memory, samples: Tensor, costs: Tensor) -> Progress:
+        """Learn from the costs (N, B) of samples (K, A, B, N)."""
+        candidates, distribution = by_sample(samples), memory.distribution
+        scores = step.usable(costs)
+        if self.control_cost:
+            pull = distribution.mean / distribution.std.square()
+            scores = scores + self.control_cost * (pull * (candidates - distribution.mean)).sum(
+                (2, 3)
+            )
+        lowest, best = scores.min(0, keepdim=True)  # the first of equals, so the incumbent stays
+        found = lowest[0] < math.inf
+        selection = step.weigh(scores, self.weighting)
+        # Equal costs say nothing, and following them would be a random walk.
+        informed = lowest[0] < scores.amax(0)
+        weights = selection.weights.to(self.dtype)
+        selection = selection._replace(weights=weights * informed)
+        distribution = step.refit(distribution, candidates, selection, self.smoothing)
+
+        if self.num_kept > 1:
+            assert selection.index is not None
+            best = torch.cat([best, selection.index[1 : self.num_kept]])
+        kept = step.take(candidates, best[: self.num_kept]).transpose(0, 1)
+        plan = kept[:, 0] if self.method.execute == "best" else distribution.centre.to(self.dtype)
+        plan, kept = choose(found, (plan, kept), (memory.plan, memory.kept))
+        key = noise.next_key(memory.key)
+        memory = _dense(Memory(distribution, plan, kept, memory.phase, key, found | memory.found))
+        action, shifted = self.advance(memory)
+        return Progress(memory, shifted, action, samples, costs, weights)
+
+    def advance(self, memory: Memory) -> tuple[Tensor, Memory]:
+        """The action to take now, and the memory one step later."""
+        action = self.decode(memory, by_knot(memory.plan[None]))[:, 0, 0]
+        phase = memory.phase
+        distribution, plan = tree_map(
+            lambda x: self.curve.shift(x, phase, 1), (memory.distribution, memory.plan)
+        )
+        shifted = Memory(
+            self.actions.reopen(distribution, self.method.std),
+            plan,
+            self.curve.shift(memory.kept, phase, 2),
+            (phase + 1) % self.curve.spacing,
+            memory.key,
+            torch.zeros_like(memory.found),
+        )
+        return action, _dense(shifted)
+
+
+def by_sample(samples: Tensor) -> Tensor:
+    """(K, A, B, N) viewed as (N, B, K, A)."""
+    return samples.permute(3, 2, 0, 1)
+
+
+def by_knot(samples: Tensor) -> Tensor:
+    """(N, B, K, A) viewed as (K, A, B, N)."""
+    return samples.permute(2, 3, 1, 0)
+
+
+def _dense(memory: Memory) -> Memory:
+    """One layout for every memory, since a new layout would mean a new compilation."""
+    return tree_map(Tensor.contiguous, memory)

@@ -1,0 +1,161 @@
+"""The planning methods: each is a choice of how to sample and how to weigh."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from cem_torch import checks
+from cem_torch.step import Weighting, count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """Settings that all methods share.
+
+    Attributes:
+        std: The noise each plan starts from, in half-ranges of each action. For discrete
+            actions, the chance that a step is drawn afresh rather than from the last plan.
+        scale_range: Each sample shrinks its noise by a factor of its own, log-uniform from 1 to
+            this. Fine samples remove the jitter near a set point. 1 gives plain Gaussian noise.
+        noise_exponent: Noise has power 1 / f^noise_exponent along the horizon: 0 is white,
+            2 is slow and smooth.
+        smoothing: The weight of each new fit; 1 means none.
+        execute: Act on the "best" sample or on the fitted "mean".
+    """
+
+    std: float = 0.5
+    scale_range: float = 1.0
+    noise_exponent: float = 0.0
+    smoothing: float = 1.0
+    execute: Literal["best", "mean"] = "mean"
+
+    fits_std: ClassVar[bool] = False
+    samples_mean: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        checks.number("std", self.std, "(0, inf)")
+        checks.number("scale_range", self.scale_range, "[1, inf)")
+        checks.number("noise_exponent", self.noise_exponent, "[0, 8]")
+        checks.number("smoothing", self.smoothing, "(0, 1]")
+        checks.choice("execute", self.execute, ("best", "mean"))
+        self.weighting(1)
+
+    @abstractmethod
+    def weighting(self, num_samples: int) -> Weighting:
+        """How the costs of `num_samples` rollouts become weights."""
+
+    def num_kept(self, num_samples: int) -> int:
+        """How many of the best samples are tried again in the next iteration."""
+        return int(self.execute == "best")
+
+    def population(self, num_samples: int, iteration: int) -> int:
+        """The number of rollouts in an iteration, counted from 0."""
+        return num_samples
+
+
+@dataclass(frozen=True, kw_only=True)
+class CEM(Method):
+    """The cross-entropy method: refit the mean and std to the elites.
+
+    Attributes:
+        elite_fraction: The share of samples that are elites.
+        temperature: If given, elites are weighted by exp(-cost / temperature).
+    """
+
+    elite_fraction: float = 0.1
+    temperature: float | None = None
+    smoothing: float = 0.9
+
+    fits_std: ClassVar[bool] = True
+
+    def weighting(self, num_samples: int) -> Weighting:
+        fraction = checks.number("elite_fraction", self.elite_fraction, "(0, 1]")
+        return Weighting(fraction, self.temperature)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ICEM(CEM):
+    """iCEM (Pinneri et al., 2020): CEM with coloured noise, memory, and the mean as a sample.
+
+    Attributes:
+        keep_fraction: The share of elites carried to the next iteration, and shifted to the
+            next step.
+        population_decay: Each iteration has this many times fewer samples than the last, down
+            to twice the first iteration's elites.
+    """
+
+    std: float = 1.0
+    scale_range: float = 30.0
+    noise_exponent: float = 2.0
+    execute: Literal["best", "mean"] = "best"
+    keep_fraction: float = 0.3
+    population_decay: float = 1.0
+
+    samples_mean: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("keep_fraction", self.keep_fraction, "[0, 1]")
+        checks.number("population_decay", self.population_decay, "[1, inf)")
+
+    def num_kept(self, num_samples: int) -> int:
+        if self.keep_fraction == 0:
+            return super().num_kept(num_samples)
+        return count(self.keep_fraction, count(self.elite_fraction, num_samples))
+
+    def population(self, num_samples: int, iteration: int) -> int:
+        floor = min(num_samples, 2 * count(self.elite_fraction, num_samples) + 2)
+        return max(floor, int(num_samples * self.population_decay**-iteration))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MPPI(Method):
+    """Model-predictive path integral control: weigh every sample by exp(-cost / temperature).
+
+    Attributes:
+        temperature: A fixed temperature, in units of cost.
+        target_ess: Otherwise the temperature adapts, so that the effective sample size is this
+            share of the samples (default 0.05), whatever the scale of the cost.
+        control_cost: Adds control_cost x sum(mean x noise / std^2) to each cost, the term that
+            pulls actions toward rest. Williams et al. (2017) set it to the temperature.
+    """
+
+    temperature: float | None = None
+    target_ess: float | None = None
+    control_cost: float = 0.0
+    noise_exponent: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("control_cost", self.control_cost, "[0, inf)")
+
+    def weighting(self, num_samples: int) -> Weighting:
+        if self.temperature is None and self.target_ess is None:
+            return Weighting(target_ess=0.05)
+        return Weighting(None, self.temperature, self.target_ess)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictiveSampling(Method):
+    """Predictive sampling (Howell et al., 2022): perturb the plan and keep the best."""
+
+    scale_range: float = 30.0
+    std: float = 1.0
+    noise_exponent: float = 2.0
+    execute: Literal["best", "mean"] = "best"
+
+    def weighting(self, num_samples: int) -> Weighting:
+        return Weighting(1 / num_samples)
+
+    def num_kept(self, num_samples: int) -> int:
+        return 1
+
+
+_NAMED = {"cem": CEM, "icem": ICEM, "mppi": MPPI, "predictive_sampling": PredictiveSampling}
+
+
+def as_method(method: str | Method) -> Method:
+    if isinstance(method, Method):
+        return method
+    checks.choice("method", method, _NAMED)
+    return _NAMED[method]()

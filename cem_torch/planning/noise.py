@@ -1,0 +1,74 @@
+"""Random numbers as a pure function of a key, and their correlation in time.
+
+A counter-based generator compiles into the step, gives the same numbers eager and compiled,
+and gives each environment a stream of its own. Integer products wrap around by design.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def make_keys(seed: int, count: int) -> Tensor:
+    """`count` int64 keys. The first ones do not depend on how many there are."""
+    return torch.from_numpy(
+        np.random.SeedSequence(seed).generate_state(count, np.uint64).view("i8")
+    )
+
+
+def next_key(key: Tensor) -> Tensor:
+    """One step of Knuth's 64-bit congruential generator."""
+    return key * 6364136223846793005 + 1442695040888963407
+
+
+def uniform(key: Tensor, rows: int, columns: int, stream: int = 0) -> Tensor:
+    """Uniform float32 in (-1, 1), (rows, B, columns), from keys (B,). Streams are independent."""
+    device = key.device
+    counter = torch.arange(rows * columns, dtype=torch.int32, device=device).view(rows, 1, columns)
+    key = key[:, None]
+    bits = (counter ^ (key >> 32).int()) * 0x21F0AAAD
+    bits = (bits ^ ((bits >> 16) & 0xFFFF)) + (key.int() ^ (stream * 0x2545F491 % 2**31))
+    bits = bits * 0x735A2D97
+    bits = (bits ^ ((bits >> 15) & 0x1FFFF)) * 0x7FEB352D
+    return ((bits >> 7) | 1).float() * 2.0**-24
+
+
+def normal(key: Tensor, rows: int, columns: int, stream: int = 0) -> Tensor:
+    """Standard normal float32, (rows, B, columns); the 24 bits reach 5.4 std."""
+    x = uniform(key, rows, columns, stream)
+    return (_erfinv(x) if torch.compiler.is_compiling() else x.erfinv()) * math.sqrt(2)
+
+
+def _erfinv_series() -> list[float]:
+    """erfinv(x) / x as a polynomial in sqrt(-log(1 - x^2)) / 2 - 1, fitted to 1e-6."""
+    nodes = np.cos(np.linspace(0, np.pi, 202)[1:-1])
+    x = np.sqrt(-np.expm1(-((2 * (nodes + 1)) ** 2)))
+    ratio = torch.from_numpy(x).erfinv().numpy() / x
+    return np.polyfit(nodes, ratio, 15).tolist()
+
+
+_SERIES = tuple(_erfinv_series())
+
+
+def _erfinv(x: Tensor) -> Tensor:
+    """The compiler does not vectorise torch's erfinv; this form it does."""
+    t = (-((1 - x) * (1 + x)).log()).clamp(min=0).sqrt() * 0.5 - 1
+    ratio = _SERIES[0] * t + _SERIES[1]
+    for coefficient in _SERIES[2:]:
+        ratio = ratio * t + coefficient
+    return ratio * x
+
+
+def colouring(length: int, exponent: float) -> Tensor:
+    """A (length, length) matrix that turns white noise into noise of power 1 / f^exponent.
+
+    The result is stationary with unit variance. It is half of a periodic sequence, so its end
+    is not tied to its start.
+    """
+    frequencies = np.fft.rfftfreq(2 * length).clip(min=1 / max(length, 2))
+    covariance = np.fft.irfft((frequencies / frequencies[0]) ** -exponent)
+    lags = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
+    correlation = covariance[lags] / covariance[0]
+    return torch.from_numpy(np.linalg.cholesky(correlation + 1e-10 * np.eye(length)))

@@ -1,0 +1,295 @@
+"""The planner that users hold: it checks inputs, owns the memory and runs the iterations."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from cem_torch import checks, storage
+from cem_torch.planning import noise
+from cem_torch.planning.compilation import Compiled
+from cem_torch.planning.inputs import as_batch
+from cem_torch.planning.iteration import Iteration, Progress
+from cem_torch.planning.methods import Method, as_method
+from cem_torch.planning.plan import Plan, report
+from cem_torch.planning.problem import Problem
+from cem_torch.planning.rollout import SequenceModel, StepModel
+from cem_torch.tree import Tree, choose, leaves, tree_map
+
+
+class Planner(nn.Module):
+    """Model-predictive control by sampling: `action = planner(state)`.
+
+    The user's functions see one flat batch of M rollouts. One that names a parameter `t`
+    ((M,) int64, steps from now) or `context` is given it.
+
+    Args:
+        dynamics: `(state (M, ...), action (M, ...)) -> next state (M, ...)`.
+        cost: `(state, action) -> (M,)`, where the action is taken in `state`. It may also name
+            `next_state`.
+        action_space: A Gymnasium Box, Discrete, MultiDiscrete or MultiBinary.
+        horizon: Steps to look ahead.
+        num_samples: Rollouts an iteration, for each environment.
+        iterations: Refits a step.
+        method: "icem", "cem", "mppi", "predictive_sampling", or an object such as `MPPI(...)`.
+        terminal_cost: `(state) -> (M,)`, charged at the end of the horizon.
+        terminated: `(state) -> (M,)` bool, asked of each next state. Later costs do not count.
+        discount: The cost of step t is multiplied by discount^t.
+        knots: Plan this many evenly spaced values in place of one a step.
+        interpolation: Between knots: "hold", "linear" (the default) or "cubic".
+        num_envs: Make this many independent plans; state, context and action then lead with it.
+        seed: None draws one from torch's global generator.
+        device: By default that of the model's parameters, or else of the first state.
+        dtype: Likewise.
+        compile: Compile each iteration whole. A dict also passes options to `torch.compile`.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Tree],
+        cost: Callable[..., Tensor],
+        action_space: Any,
+        *,
+        horizon: int = 30,
+        num_samples: int = 256,
+        iterations: int = 3,
+        method: str | Method = "icem",
+        terminal_cost: Callable[..., Tensor] | None = None,
+        terminated: Callable[..., Tensor] | None = None,
+        discount: float = 1.0,
+        knots: int | None = None,
+        interpolation: str | None = None,
+        num_envs: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        compile: bool | Mapping[str, Any] = False,
+    ) -> None:
+        super().__init__()
+        stepwise: dict[str, Any] = {
+            "terminal_cost": terminal_cost,
+            "terminated": terminated,
+            "discount": discount,
+        }
+        model: StepModel | SequenceModel
+        if isinstance(dynamics, SequenceModel):
+            model = dynamics
+            model.refuse(**stepwise)
+        else:
+            model = StepModel(dynamics, cost, **stepwise)
+        self._problem = Problem(
+            model=model,
+            action_space=action_space,
+            method=as_method(method),
+            horizon=horizon,
+            num_samples=num_samples,
+            iterations=iterations,
+            knots=knots,
+            interpolation=interpolation,
+            num_envs=num_envs,
+        )
+        if not isinstance(compile, (bool, Mapping)):
+            raise TypeError(f"compile must be True, False or a dict of options, got {compile!r}")
+        if dtype is not None and not getattr(dtype, "is_floating_point", False):
+            raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
+        self._compile_options = None if compile is False else {} if compile is True else compile
+        for function in model.functions:
+            if function.module is not None:
+                self.add_module(function.name, function.module)
+
+        own = next(
+            (t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point()), None
+        )
+        self._follows_device = device is None and own is None
+        self._follows_dtype = dtype is None and own is None
+        like = (torch.empty(0) if own is None else own.new_empty(0)).to(device, dtype)
+        for module in self.children():
+            module.to(device, dtype)
+        self._place(like.device, like.dtype)
+        self._memory = self._iteration.start(self._keys(checks.seed(seed)))
+
+    @classmethod
+    def from_rollout(
+        cls, rollout: Callable[..., Tensor], action_space: Any, **settings: Any
+    ) -> Self:
+        """Plan over `rollout(state (M, ...), actions (M, H, ...)) -> (M,)`, the total cost.
+
+        It may also name `context`. The settings are the constructor's, less those of one step.
+        """
+        model: Any = SequenceModel(rollout)
+        return cls(model, model, action_space, **settings)
+
+    @property
+    def horizon(self) -> int:
+        return self._problem.horizon
+
+    @property
+    def num_envs(self) -> int | None:
+        return self._problem.num_envs
+
+    @property
+    def num_rollouts(self) -> int:
+        """Candidates tried in a full step, for each environment."""
+        return sum(self._problem.populations)
+
+    @property
+    def device(self) -> torch.device:
+        return self._iteration.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._iteration.dtype
+
+    def forward(self, state: Any, context: Any = None) -> Any:
+        """The action to take in `state`: a tensor for a tensor, else NumPy."""
+        inputs = self._inputs(state, context)
+        with _Inference(self):
+            last = self._search(*inputs)[-1]
+        action = self._output(last.action, state, is_action=True)
+        self._commit(last)
+        return action
+
+    def plan(self, state: Any, context: Any = None, *, samples: bool = False) -> Plan:
+        """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
+        inputs = self._inputs(state, context)
+        with _Inference(self):
+            history = self._search(*inputs)
+            fields = report(self._iteration, history, *inputs, samples)
+        plan = Plan(
+            **{k: self._output(v, state, k.startswith("action")) for k, v in fields.items()},
+            num_rollouts=sum(self._problem.populations[: len(history)]),
+            iterations=len(history),
+        )
+        self._commit(history[-1])
+        return plan
+
+    def reset(self, mask: Any = None, *, seed: int | None = None) -> None:
+        """Forget the plans of all environments, or of those where `mask` (B,) is true.
+
+        The random numbers run on, as a Gymnasium environment's do, unless `seed` is given.
+        """
+        key = self._memory.key if seed is None else self._keys(checks.seed(seed))
+        memory = self._iteration.start(key)
+        if mask is not None:
+            mask = checks.tensor("mask", mask).to(self.device)
+            shape = () if self.num_envs is None else (self.num_envs,)
+            if mask.dtype != torch.bool or mask.shape != shape:
+                raise ValueError(
+                    f"mask must be boolean of shape {shape}, "
+                    f"got {mask.dtype} of shape {tuple(mask.shape)}"
+                )
+            memory = choose(mask, memory, self._memory)
+        self._memory = memory
+
+    def follow(self, env: Any) -> Any:
+        """Wrap a Gymnasium environment, single or vector, to reset this planner with it."""
+        from cem_torch.planning.wrappers import following  # on use, as it imports Gymnasium
+
+        return following(env, self.num_envs, self.reset)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        memory = storage.flatten(self._memory)
+        return storage.pack("Planner", **self._problem.fingerprint(), memory=memory)
+
+    def set_extra_state(self, state: Any) -> None:
+        storage.check("Planner", state, **self._problem.fingerprint())
+        like = self._memory
+        dtype = state["memory"][0].dtype if self._follows_dtype else self.dtype
+        like = tree_map(lambda x: x.to(dtype) if x.is_floating_point() else x, like)
+        memory = storage.unflatten("Planner", state["memory"], like)
+        self._move(self.device, dtype)
+        self._memory = memory
+
+    def extra_repr(self) -> str:
+        problem = self._problem
+        return f"{problem.method}, horizon={problem.horizon}, samples={problem.populations}"
+
+    def _search(self, state: Tree, context: Tree) -> list[Progress]:
+        """Run the iterations of one step, and leave the planner as it is."""
+        memory, history = self._memory, []
+        for num_samples in self._problem.populations:
+            history.append(self._iterate(memory, state, context, num_samples))
+            memory = history[-1].memory
+        return history
+
+    def _commit(self, last: Progress) -> None:
+        """The one place where a step changes the planner, so that a failed step changes nothing."""
+        if not all(last.memory.found.tolist()):
+            warnings.warn(
+                "every rollout had a NaN or infinite cost; the planner keeps its previous plan",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        self.__dict__["_memory"] = last.shifted  # past Module.__setattr__, which is slow
+
+    def _inputs(self, state: Any, context: Any) -> tuple[Tree, Tree]:
+        self._problem.check_context(context)
+        if self._follows_device or self._follows_dtype:
+            tensors = [x for x in leaves(state) if isinstance(x, Tensor)]
+            dtypes = [x.dtype for x in tensors if x.is_floating_point()]
+            self._move(
+                tensors[0].device if tensors and self._follows_device else self.device,
+                dtypes[0] if dtypes and self._follows_dtype else self.dtype,
+            )
+        where = self.num_envs, self.device, self.dtype
+        state = as_batch("state", state, *where)
+        return state, None if context is None else as_batch("context", context, *where)
+
+    def _output(self, value: Tree, state: Any, is_action: bool) -> Any:
+        """A batched result in the form that the state was given in."""
+        if self.num_envs is None:
+            value = tree_map(lambda x: x[0], value)
+        given = leaves(state)[0]
+        if isinstance(given, Tensor):
+            return tree_map(lambda x: x.to(given.device), value)
+        if is_action:
+            return self._iteration.actions.to_numpy(value)[()]
+        return tree_map(lambda x: checks.array(x)[()], value)
+
+    def _keys(self, seed: int) -> Tensor:
+        return noise.make_keys(seed, self.num_envs or 1).to(self.device)
+
+    def _place(self, device: torch.device, dtype: torch.dtype) -> None:
+        self._iteration = Iteration(self._problem, device, dtype)
+        self._iterate: Callable[..., Progress] = self._iteration
+        if self._compile_options is not None:
+            self._iterate = Compiled(self._iteration, self._compile_options)
+
+    def _move(self, device: torch.device, dtype: torch.dtype) -> None:
+        if (device, dtype) != (self.device, self.dtype):
+            self._place(device, dtype)
+            self._memory = tree_map(
+                lambda x: x.to(device, dtype if x.is_floating_point() else None), self._memory
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Module's hook for `.to`, `.double`, `.cuda` and the like."""
+        moved = fn(torch.empty(0, device=self.device, dtype=self.dtype))
+        other = torch.float64 if self.dtype == torch.float32 else torch.float32
+        self._follows_device = False
+        self._follows_dtype &= fn(moved.to(other)).dtype != moved.dtype
+        self._move(moved.device, moved.dtype)
+        return super()._apply(fn, recurse)
+
+
+class _Inference:
+    """No gradients, and the user's modules in eval mode, for the length of a step.
+
+    In train mode, batch normalisation would mix the rollouts and learn from them.
+    """
+
+    def __init__(self, planner: Planner) -> None:
+        self.training = [m for child in planner.children() for m in child.modules() if m.training]
+
+    def __enter__(self) -> None:
+        self.grad = torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        for module in self.training:
+            module.__dict__["training"] = False
+
+    def __exit__(self, *_: object) -> None:
+        for module in self.training:
+            module.__dict__["training"] = True
+        torch.set_grad_enabled(self.grad)

@@ -1,0 +1,152 @@
+"""Action spaces as the planner sees them: how to sample plans, and what a sample means.
+
+A plan is (B, K, A): environments, knots, and the action flattened. Samples are (N, B, K, A),
+always floating: positions in half-ranges from the centre of a box, or indices of choices.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cem_torch import checks
+from cem_torch.distributions import Categorical, Normal
+from cem_torch.distributions.categorical import one_hot, pick
+
+_UNBOUNDED = 1e30  # Gymnasium often writes infinity as the largest float32
+
+
+class Actions(ABC):
+    """One action space, on one device and in one dtype."""
+
+    rest: Tensor  # (A,) the plan before any planning
+
+    def __init__(self, space: Any) -> None:
+        self.shape: tuple[int, ...] = tuple(space.shape)
+        self.size = math.prod(self.shape)
+        self.numpy_dtype = space.dtype
+
+    @abstractmethod
+    def around(self, plan: Tensor, std: float) -> Any:
+        """A distribution of plans near `plan`."""
+
+    @abstractmethod
+    def reopen(self, distribution: Any, std: float) -> Any:
+        """The distribution a new step starts from, given the one that the last step ended on."""
+
+    @abstractmethod
+    def draw(self, distribution: Any, noise: Tensor, scale: Tensor | None) -> Tensor:
+        """Samples from standard normal noise (N, B, K, A), each shrunk by scale (N, B, 1, 1)."""
+
+    @abstractmethod
+    def decode(self, samples: Tensor) -> Tensor:
+        """Samples (..., A) as actions (..., A), always inside the space."""
+
+    @abstractmethod
+    def encode(self, actions: Tensor) -> Tensor:
+        """Actions (..., A) as the nearest samples (..., A)."""
+
+    def to_numpy(self, actions: Tensor) -> np.ndarray:
+        return checks.array(actions).astype(self.numpy_dtype)
+
+
+class Continuous(Actions):
+    """A Box. An action with an infinite bound has a half-range of 1."""
+
+    def __init__(self, space: Any, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(space)
+        self.whole = not np.issubdtype(space.dtype, np.floating)
+        low, high = (torch.tensor(b.ravel().astype(float)) for b in (space.low, space.high))
+        bounded = (low > -_UNBOUNDED) & (high < _UNBOUNDED)
+        centre = ((low + high) / 2).where(bounded, torch.zeros_like(low).clamp(low, high))
+        half = ((high - low) / 2).where(bounded, 1.0)
+        unit = half.where(half > 0, 1.0)
+        self.centre, self.half, self.unit, self.lowest, self.highest = (
+            x.to(device, dtype)
+            for x in (centre, half, unit, (low - centre) / unit, (high - centre) / unit)
+        )
+        # Where a bound is not a number of this dtype, round it inward.
+        near_low, near_high = low.to(dtype), high.to(dtype)
+        inner_low = near_low.where(near_low >= low, near_low.nextafter(near_high))
+        inner_high = near_high.where(near_high <= high, near_high.nextafter(near_low))
+        self.low, self.high = inner_low.to(device), inner_high.to(device)
+        self.bounds = space.low, space.high
+        self.rest = torch.zeros_like(self.centre)
+
+    def around(self, plan: Tensor, std: float) -> Normal:
+        return object.__new__(Normal).replace(mean=plan, std=torch.full_like(plan, std))
+
+    def reopen(self, distribution: Normal, std: float) -> Normal:
+        return self.around(distribution.mean, std)
+
+    def draw(self, distribution: Normal, noise: Tensor, scale: Tensor | None) -> Tensor:
+        if scale is not None:
+            noise = noise * scale
+        return (noise * distribution.std + distribution.mean).clamp(self.lowest, self.highest)
+
+    def decode(self, samples: Tensor) -> Tensor:
+        actions = (samples * self.half + self.centre).clamp(self.low, self.high)
+        return actions.round() if self.whole else actions
+
+    def encode(self, actions: Tensor) -> Tensor:
+        return ((actions - self.centre) / self.unit).clamp(self.lowest, self.highest)
+
+    def to_numpy(self, actions: Tensor) -> np.ndarray:
+        low, high = self.bounds
+        return np.asarray(np.minimum(np.maximum(super().to_numpy(actions), low), high))
+
+
+class Choices(Actions):
+    """Discrete, MultiDiscrete and MultiBinary. Actions reach the model as int64."""
+
+    def __init__(self, space: Any, sizes: Any, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(space)
+        allowed = torch.arange(int(np.max(sizes)), device=device)
+        sizes, start = (
+            torch.tensor(np.broadcast_to(x, self.shape).ravel().astype(np.int64), device=device)
+            for x in (sizes, getattr(space, "start", 0))
+        )
+        self.start, self.last = start, sizes - 1
+        self.even = (allowed < sizes[:, None]).to(dtype) / sizes[:, None]
+        self.rest = (self.last // 2).to(dtype)
+
+    def around(self, plan: Tensor, std: float) -> Categorical:
+        return object.__new__(Categorical).replace(probs=self.even.expand(*plan.shape, -1).clone())
+
+    def reopen(self, distribution: Categorical, std: float) -> Categorical:
+        return distribution.replace(probs=distribution.probs.lerp(self.even, min(std, 1.0) * 0.98))
+
+    def draw(self, distribution: Categorical, noise: Tensor, scale: Tensor | None) -> Tensor:
+        """Correlated noise keeps each step's own probabilities, and makes choices persist."""
+        probs = distribution.probs
+        if scale is not None:
+            likeliest = one_hot(distribution.centre, probs).to(probs.dtype)
+            probs = likeliest.lerp(probs, scale[..., None])
+        uniform = 0.5 + 0.5 * (noise * 0.5**0.5).erf()
+        return pick(probs, uniform).minimum(self.last).to(noise.dtype)
+
+    def decode(self, samples: Tensor) -> Tensor:
+        return samples.long() + self.start
+
+    def encode(self, actions: Tensor) -> Tensor:
+        return (actions.long() - self.start).clamp(min=0).minimum(self.last).to(self.even.dtype)
+
+
+def actions_of(space: Any, device: torch.device, dtype: torch.dtype) -> Actions:
+    from gymnasium import spaces  # on use, to keep `import cem_torch` quick
+
+    if isinstance(space, spaces.Box):
+        return Continuous(space, device, dtype)
+    if isinstance(space, spaces.Discrete):
+        return Choices(space, space.n, device, dtype)
+    if isinstance(space, spaces.MultiDiscrete):
+        return Choices(space, space.nvec, device, dtype)
+    if isinstance(space, spaces.MultiBinary):
+        return Choices(space, 2, device, dtype)
+    raise TypeError(
+        "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, "
+        f"got {space!r}"
+    )

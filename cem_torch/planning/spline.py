@@ -1,0 +1,81 @@
+"""Plans as a few knots with a curve between them."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cem_torch.tree import align
+
+INTERPOLATIONS = ("hold", "linear", "cubic")
+
+
+class Steps:
+    """A plan with one knot a step."""
+
+    def __init__(self, horizon: int) -> None:
+        self.num_knots, self.spacing = horizon, 1
+
+    def evaluate(self, knots: Tensor, phase: Tensor) -> Tensor:
+        """Knots (K, A, B, N) as steps (H, A, B, N), `phase` (B,) steps after the first knot."""
+        return knots
+
+    def knots_of(self, steps: Tensor, phase: Tensor) -> Tensor:
+        """The knots of a curve through steps (H, A, B, N)."""
+        return steps
+
+    def shift(self, knots: Tensor, phase: Tensor, dim: int) -> Tensor:
+        """Knots (B, ...) one step later. Past the last knot, its value is held."""
+        length = knots.shape[dim]
+        later = (torch.arange(length, device=knots.device) + 1).clamp(max=length - 1)
+        return knots.index_select(dim, later)
+
+
+class Spline(Steps):
+    """Evenly spaced knots that keep their place in time, so that a shift loses nothing.
+
+    The horizon slides along them, and the first knot is dropped once it is a spacing behind.
+    """
+
+    def __init__(
+        self, horizon: int, num_knots: int, kind: str, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        span = horizon / num_knots if kind == "hold" else (horizon - 1) / max(num_knots - 1, 1)
+        self.num_knots, self.spacing = num_knots, max(1, math.ceil(span))
+        times = np.arange(self.spacing)[:, None] + np.arange(horizon)
+        segment, step = np.divmod(times.clip(max=(num_knots - 1) * self.spacing), self.spacing)
+        u = step / self.spacing
+        taps = {
+            "hold": {0: 1 + 0 * u},
+            "linear": {0: 1 - u, 1: u},
+            "cubic": {  # Catmull-Rom
+                -1: -u * (1 - u) ** 2 / 2,
+                0: 1 - 2.5 * u**2 + 1.5 * u**3,
+                1: u / 2 + 2 * u**2 - 1.5 * u**3,
+                2: -(u**2) * (1 - u) / 2,
+            },
+        }[kind]
+        index = np.stack([(segment + offset).clip(0, num_knots - 1) for offset in taps])
+        self.index = torch.tensor(index, device=device)  # (taps, phases, H)
+        self.weights = torch.tensor(np.stack(list(taps.values())), device=device, dtype=dtype)
+
+    def evaluate(self, knots: Tensor, phase: Tensor) -> Tensor:
+        terms = [
+            _rows(knots, index[phase].T) * weights[phase].T[:, None, :, None]
+            for index, weights in zip(self.index, self.weights, strict=True)
+        ]
+        return sum(terms[1:], terms[0])
+
+    def knots_of(self, steps: Tensor, phase: Tensor) -> Tensor:
+        times = torch.arange(self.num_knots, device=phase.device)[:, None] * self.spacing - phase
+        return _rows(steps, times.clamp(0, len(steps) - 1))
+
+    def shift(self, knots: Tensor, phase: Tensor, dim: int) -> Tensor:
+        passed = align(phase == self.spacing - 1, knots)
+        return super().shift(knots, phase, dim).where(passed, knots)
+
+
+def _rows(values: Tensor, index: Tensor) -> Tensor:
+    """Rows `index` (R, B) of values (K, A, B, N), for each environment its own."""
+    return values.gather(0, index[:, None, :, None].expand(-1, *values.shape[1:]))

@@ -1,0 +1,40 @@
+"""Tensors nested in dicts and tuples: states, contexts and samples with named parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+Tree = Any
+
+
+def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to matching leaves of trees of one structure. None stays None."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    if tree is None:
+        return None
+    if isinstance(tree, dict):
+        return {key: tree_map(function, tree[key], *(o[key] for o in others)) for key in tree}
+    if isinstance(tree, tuple):
+        parts = [tree_map(function, *matching) for matching in zip(tree, *others, strict=True)]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
+    if hasattr(tree, "map_parameters"):
+        return tree.map_parameters(function, *others)
+    return function(tree, *others)
+
+
+def leaves(tree: Tree) -> list[Any]:
+    found: list[Any] = []
+    tree_map(found.append, tree)
+    return found
+
+
+def align(leading: Tensor, like: Tensor) -> Tensor:
+    """`leading` with trailing dimensions of size 1, so that it broadcasts against `like`."""
+    return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))
+
+
+def choose(mask: Tensor, yes: Tree, no: Tree) -> Tree:
+    """`yes` where `mask` holds, else `no`. The mask covers the leaves' leading dimensions."""
+    return tree_map(lambda a, b: a if a is b else a.where(align(mask, a), b), yes, no)
