@@ -1,0 +1,39 @@
+"""Pendulum-v1."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from cem_envs.angles import wrap
+from cem_envs.task import Task
+
+DT = 0.05
+GRAVITY = 15.0  # angular acceleration of the horizontal rod
+
+
+class Pendulum(Task):
+    """Swing a pendulum up with a weak motor and hold it there.
+
+    The state is (angle from upright, angular velocity). The cost is the environment's own; the
+    terminal cost is shaping.
+    """
+
+    name = "Pendulum-v1"
+    settings: ClassVar[dict[str, Any]] = {"horizon": 30, "num_samples": 50, "iterations": 2}
+
+    def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
+        angle, velocity = state.unbind(-1)
+        torque = action[..., 0].clamp(-2, 2)
+        velocity = (velocity + DT * (GRAVITY * angle.sin() + 3 * torque)).clamp(-8, 8)
+        return torch.stack([angle + DT * velocity, velocity], -1)
+
+    def cost(self, state: Tensor, action: Tensor) -> Tensor:
+        angle, velocity = state.unbind(-1)
+        return wrap(angle) ** 2 + 0.1 * velocity**2 + 0.001 * action[..., 0] ** 2
+
+    def terminal_cost(self, state: Tensor) -> Tensor:
+        """Distance from upright, and from the energy that just carries the rod there."""
+        angle, velocity = state.unbind(-1)
+        excess_energy = velocity**2 / 2 + GRAVITY * (angle.cos() - 1)
+        return 5 * wrap(angle) ** 2 + 5 * excess_energy.abs()

@@ -1,0 +1,35 @@
+"""Look-up of tasks by the id of their Gymnasium environment."""
+
+import difflib
+
+from cem_envs.acrobot import Acrobot
+from cem_envs.cartpole import CartPole
+from cem_envs.mountain_car import MountainCar
+from cem_envs.mountain_car_continuous import MountainCarContinuous
+from cem_envs.pendulum import Pendulum
+from cem_envs.task import Task
+from cem_envs.vehicle import Vehicle
+
+_TASKS: list[Task] = [
+    Pendulum(),
+    CartPole(),
+    Acrobot(),
+    MountainCar(),
+    MountainCarContinuous(),
+    Vehicle(),
+]
+
+
+def names() -> list[str]:
+    """The ids of the environments that have a ready task."""
+    return [task.name for task in _TASKS]
+
+
+def get(name: str) -> Task:
+    """The task for the environment `name`; `ValueError`, with the nearest name, if it has none."""
+    for task in _TASKS:
+        if task.name == name:
+            return type(task)()
+    known = {candidate.lower(): candidate for candidate in names()}
+    [nearest] = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0)
+    raise ValueError(f"no task is named {name!r}; the nearest is {known[nearest]!r}")
