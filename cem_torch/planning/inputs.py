@@ -1,5 +1,6 @@
 """States and contexts as users give them, made into tensors."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,15 @@ def as_batch(
         raise ValueError(
             f"{name} must lead with num_envs={num_envs}, got shape {tuple(tensor.shape)}"
         )
-    return tensor.contiguous()
+    return dense(tensor)
+
+
+def dense(tensor: Tensor) -> Tensor:
+    """`tensor` with row-major strides, also in dimensions of size 1."""
+    strides = [math.prod(tensor.shape[i + 1 :]) for i in range(tensor.ndim)]
+    if tensor.stride() == tuple(strides) and not torch.compiler.is_compiling():
+        return tensor
+    return tensor.clone(memory_format=torch.contiguous_format).as_strided(tensor.shape, strides)
 
 
 def _is_part(value: Any) -> bool:

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from cem_torch import step
 from cem_torch.planning import noise
+from cem_torch.planning.inputs import dense
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.rollout import Outcome
-from cem_torch.planning.spaces import Continuous, actions_of
+from cem_torch.planning.spaces import Continuous, actions_of, as_column
 from cem_torch.planning.spline import Spline, Steps
 from cem_torch.tree import Tree, choose, tree_map
 
@@ -89,14 +90,13 @@ class Iteration:
         coloured = coloured.view(knots, size, self.num_envs, num_samples).to(self.dtype)
         scale = None
         if self.method.scale_range > 1:
-            uniform = noise.uniform(memory.key, 1, num_samples, stream=1).to(self.dtype)
+            uniform = noise.uniform(memory.key, 1, num_samples, stream=1)[0].to(self.dtype)
             scale = ((uniform + 1) * (-0.5 * math.log(self.method.scale_range))).exp()
-            scale = by_sample(scale[None])
-        samples = by_knot(self.actions.draw(memory.distribution, by_sample(coloured), scale))
-        samples[..., : self.num_kept] = by_knot(memory.kept.transpose(0, 1))
+        reused = [memory.kept.permute(2, 3, 0, 1)]
         if self.method.samples_mean:
-            samples[..., self.num_kept] = memory.distribution.centre.permute(1, 2, 0)
-        return samples
+            reused.append(as_column(memory.distribution.centre).to(self.dtype))
+        fresh = self.actions.draw(memory.distribution, coloured, scale)
+        return torch.cat([*reused, fresh[..., self.num_kept + self.method.samples_mean :]], -1)
 
     def decode(self, memory: Memory, samples: Tensor) -> Tensor:
         """Samples (K, A, B, N) as actions (B, N, H, ...)."""
@@ -123,29 +123,34 @@ class Iteration:
             scores = scores + self.control_cost * (pull * (candidates - distribution.mean)).sum(
                 (2, 3)
             )
-        lowest, best = scores.min(0, keepdim=True)  # the first of equals, so the incumbent stays
-        found = lowest[0] < math.inf
+        lowest = scores.amin(0)
+        found = lowest < math.inf
         selection = step.weigh(scores, self.weighting)
         # Equal costs say nothing, and following them would be a random walk.
-        informed = lowest[0] < scores.amax(0)
+        informed = lowest < scores.amax(0)
         weights = selection.weights.to(self.dtype)
         selection = selection._replace(weights=weights * informed)
         distribution = step.refit(distribution, candidates, selection, self.smoothing)
 
-        if self.num_kept > 1:
-            assert selection.index is not None
-            best = torch.cat([best, selection.index[1 : self.num_kept]])
-        kept = step.take(candidates, best[: self.num_kept]).transpose(0, 1)
+        kept = memory.kept
+        if self.num_kept:
+            order = scores.argmin(0, keepdim=True) if selection.index is None else selection.index
+            best = order[:1].where(lowest < scores[0], 0)  # the incumbent wins a tie
+            kept = step.take(candidates, torch.cat([best, order[1 : self.num_kept]])).transpose(
+                0, 1
+            )
         plan = kept[:, 0] if self.method.execute == "best" else distribution.centre.to(self.dtype)
         plan, kept = choose(found, (plan, kept), (memory.plan, memory.kept))
         key = noise.next_key(memory.key)
-        memory = _dense(Memory(distribution, plan, kept, memory.phase, key, found | memory.found))
+        memory = Memory(distribution, plan, kept, memory.phase, key, found | memory.found)
         action, shifted = self.advance(memory)
+        if torch.compiler.is_compiling():  # other strides would mean another compilation
+            memory, shifted = tree_map(dense, (memory, shifted))
         return Progress(memory, shifted, action, samples, costs, weights)
 
     def advance(self, memory: Memory) -> tuple[Tensor, Memory]:
         """The action to take now, and the memory one step later."""
-        action = self.decode(memory, by_knot(memory.plan[None]))[:, 0, 0]
+        action = self.decode(memory, as_column(memory.plan))[:, 0, 0]
         phase = memory.phase
         distribution, plan = tree_map(
             lambda x: self.curve.shift(x, phase, 1), (memory.distribution, memory.plan)
@@ -158,19 +163,9 @@ class Iteration:
             memory.key,
             torch.zeros_like(memory.found),
         )
-        return action, _dense(shifted)
+        return action, shifted
 
 
 def by_sample(samples: Tensor) -> Tensor:
     """(K, A, B, N) viewed as (N, B, K, A)."""
     return samples.permute(3, 2, 0, 1)
-
-
-def by_knot(samples: Tensor) -> Tensor:
-    """(N, B, K, A) viewed as (K, A, B, N)."""
-    return samples.permute(2, 3, 1, 0)
-
-
-def _dense(memory: Memory) -> Memory:
-    """One layout for every memory, since a new layout would mean a new compilation."""
-    return tree_map(Tensor.contiguous, memory)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from cem_torch import step
-from cem_torch.planning.iteration import Iteration, Progress, by_knot
+from cem_torch.planning.iteration import Iteration, Progress
+from cem_torch.planning.spaces import as_column
 from cem_torch.tree import Tree, tree_map
 
 
@@ -47,7 +48,7 @@ def report(
 ) -> dict[str, Tree]:
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
     last = history[-1]
-    chosen = by_knot(last.memory.plan[None])
+    chosen = as_column(last.memory.plan)
     outcome = iteration.score(last.memory, chosen, state, context, record=True)
     costs = torch.cat([progress.costs for progress in history])
     fields = {

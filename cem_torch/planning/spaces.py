@@ -1,6 +1,6 @@
 """Action spaces as the planner sees them: how to sample plans, and what a sample means.
 
-A plan is (B, K, A): environments, knots, and the action flattened. Samples are (N, B, K, A),
+A plan is (B, K, A): environments, knots, and the action flattened. Samples are (K, A, B, N),
 always floating: positions in half-ranges from the centre of a box, or indices of choices.
 """
 
@@ -14,7 +14,6 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.distributions import Categorical, Normal
-from cem_torch.distributions.categorical import one_hot, pick
 
 _UNBOUNDED = 1e30  # Gymnasium often writes infinity as the largest float32
 
@@ -39,7 +38,7 @@ class Actions(ABC):
 
     @abstractmethod
     def draw(self, distribution: Any, noise: Tensor, scale: Tensor | None) -> Tensor:
-        """Samples from standard normal noise (N, B, K, A), each shrunk by scale (N, B, 1, 1)."""
+        """Samples from standard normal noise (K, A, B, N), each shrunk by scale (B, N)."""
 
     @abstractmethod
     def decode(self, samples: Tensor) -> Tensor:
@@ -85,7 +84,8 @@ class Continuous(Actions):
     def draw(self, distribution: Normal, noise: Tensor, scale: Tensor | None) -> Tensor:
         if scale is not None:
             noise = noise * scale
-        return (noise * distribution.std + distribution.mean).clamp(self.lowest, self.highest)
+        samples = noise * as_column(distribution.std) + as_column(distribution.mean)
+        return samples.clamp(self.lowest[:, None, None], self.highest[:, None, None])
 
     def decode(self, samples: Tensor) -> Tensor:
         actions = (samples * self.half + self.centre).clamp(self.low, self.high)
@@ -121,18 +121,26 @@ class Choices(Actions):
 
     def draw(self, distribution: Categorical, noise: Tensor, scale: Tensor | None) -> Tensor:
         """Correlated noise keeps each step's own probabilities, and makes choices persist."""
-        probs = distribution.probs
-        if scale is not None:
-            likeliest = one_hot(distribution.centre, probs).to(probs.dtype)
-            probs = likeliest.lerp(probs, scale[..., None])
         uniform = 0.5 + 0.5 * (noise * 0.5**0.5).erf()
-        return pick(probs, uniform).minimum(self.last).to(noise.dtype)
+        likeliest = as_column(distribution.centre)
+        samples = torch.zeros_like(noise)
+        for value, below in enumerate(distribution.probs.cumsum(-1).unbind(-1)[:-1]):
+            edge = as_column(below)
+            if scale is not None:
+                edge = (likeliest <= value).to(edge.dtype).lerp(edge, scale)
+            samples = samples + (edge <= uniform)
+        return samples.minimum(self.last[:, None, None])
 
     def decode(self, samples: Tensor) -> Tensor:
         return samples.long() + self.start
 
     def encode(self, actions: Tensor) -> Tensor:
         return (actions.long() - self.start).clamp(min=0).minimum(self.last).to(self.even.dtype)
+
+
+def as_column(plan: Tensor) -> Tensor:
+    """A plan (B, K, A) as a single sample, (K, A, B, 1)."""
+    return plan.permute(1, 2, 0)[..., None]
 
 
 def actions_of(space: Any, device: torch.device, dtype: torch.dtype) -> Actions:
