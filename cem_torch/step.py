@@ -20,11 +20,12 @@ Family = TypeVar("Family", bound=Distribution)
 
 @dataclass(frozen=True)
 class Weighting:
-    """Which samples count (the elites, or all), and how much (equally, or exponentially)."""
+    """Which samples count (elites, or all), and how much (equally, by rank, or exponentially)."""
 
     elite_fraction: float | None = None
     temperature: float | None = None
     target_ess: float | None = None
+    ranked: bool = False
 
     def __post_init__(self) -> None:
         if self.elite_fraction is not None:
@@ -65,6 +66,9 @@ def weigh(scores: Tensor, weighting: Weighting) -> Selection:
     finite = scores < math.inf
     if weighting.temperature is None and weighting.target_ess is None:
         weights = finite.to(scores.dtype)
+        if weighting.ranked:
+            ranks = torch.arange(1, len(scores) + 1, dtype=scores.dtype, device=scores.device)
+            weights = weights * align(1 - ranks.log() / math.log(len(scores) + 0.5), weights)
     else:
         gaps = (scores - scores.amin(0)).where(finite, math.inf)
         if weighting.target_ess is not None:

@@ -49,7 +49,9 @@ class Distribution(ABC):
         for name, old in self.parameters().items():
             weight = smoothing.get(name, 1.0) if isinstance(smoothing, Mapping) else smoothing
             new = getattr(fitted, name)
-            if new is old or (isinstance(weight, float) and weight == 1.0):
+            if isinstance(weight, float) and weight == 0.0:
+                blended[name] = old
+            elif new is old or (isinstance(weight, float) and weight == 1.0):
                 blended[name] = new
             else:
                 blended[name] = old.lerp(

@@ -21,6 +21,7 @@ class Memory(NamedTuple):
 
     distribution: Any  # over plans (B, K, A)
     plan: Tensor  # (B, K, A) the one to execute
+    move: Tensor  # (B, K, A) how the mean last moved
     kept: Tensor  # (B, E, K, A) the best samples of the last iteration
     phase: Tensor  # (B,) steps since the first knot
     key: Tensor  # (B,) the state of the random numbers
@@ -45,7 +46,8 @@ class Iteration:
     """
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
-        self.model, self.method = problem.model, problem.method
+        self.model = problem.model
+        self.method = method = problem.method
         self.num_envs, self.device, self.dtype = problem.num_envs or 1, device, dtype
         self.actions = actions_of(problem.action_space, device, dtype)
         self.curve = Steps(problem.horizon)
@@ -60,9 +62,17 @@ class Iteration:
         self.weighting = self.method.weighting(problem.num_samples)
         self.num_kept = self.method.num_kept(problem.num_samples)
         self.control_cost = getattr(self.method, "control_cost", 0.0)
-        self.smoothing: Any = float(self.method.smoothing)
-        if isinstance(self.actions, Continuous) and not self.method.fits_std:
-            self.smoothing = {"mean": self.smoothing, "std": 0.0}
+        self.smoothing: Any = float(method.smoothing)
+        self.envelopes = self.strides = None
+        if method.scale_range > 1 or method.local_fraction > 0:
+            self.envelopes = noise.envelopes(
+                self.curve.num_knots, problem.num_samples, method.scale_range, method.local_fraction
+            ).to(device, dtype)
+        if isinstance(self.actions, Continuous):
+            self.smoothing = {"mean": self.smoothing, "std": float(method.std_weight())}
+            if method.momentum():
+                strides = noise.strides(problem.num_samples, method.momentum())
+                self.strides = strides.to(device, dtype)
 
     def start(self, key: Tensor) -> Memory:
         """The memory of a planner that has seen nothing."""
@@ -70,6 +80,7 @@ class Iteration:
         return Memory(
             self.actions.around(plan.clone(), self.method.std),
             plan,
+            torch.zeros_like(plan),
             plan[:, None].repeat(1, self.num_kept, 1, 1),
             torch.zeros_like(key),
             key,
@@ -85,18 +96,21 @@ class Iteration:
     def sample(self, memory: Memory, num_samples: int) -> Tensor:
         """Candidate plans (K, A, B, N): the kept ones, the mean, then fresh ones."""
         knots, size = self.curve.num_knots, self.actions.size
-        white = noise.normal(memory.key, knots * size, num_samples).view(knots, -1)
+        pairs = (num_samples + 1) // 2
+        white = noise.normal(memory.key, knots * size, pairs).view(knots, -1)
         coloured = white if self.colouring is None else self.colouring @ white
-        coloured = coloured.view(knots, size, self.num_envs, num_samples).to(self.dtype)
-        scale = None
-        if self.method.scale_range > 1:
-            uniform = noise.uniform(memory.key, 1, num_samples, stream=1)[0].to(self.dtype)
-            scale = ((uniform + 1) * (-0.5 * math.log(self.method.scale_range))).exp()
+        coloured = coloured.view(knots, size, self.num_envs, pairs).to(self.dtype)
+        # Mirrored pairs halve the random numbers, and their errors cancel in the mean.
+        mirrored = torch.cat([coloured, -coloured[..., : num_samples - pairs]], -1)
+        scale = None if self.envelopes is None else self.envelopes[:, None, None, :num_samples]
+        fresh = self.actions.draw(memory.distribution, mirrored, scale)
+        if self.strides is not None:
+            fresh = fresh + as_column(memory.move) * self.strides[:num_samples]
         reused = [memory.kept.permute(2, 3, 0, 1)]
         if self.method.samples_mean:
             reused.append(as_column(memory.distribution.centre).to(self.dtype))
-        fresh = self.actions.draw(memory.distribution, coloured, scale)
-        return torch.cat([*reused, fresh[..., self.num_kept + self.method.samples_mean :]], -1)
+        fresh = self.actions.clip(fresh[..., self.num_kept + self.method.samples_mean :])
+        return torch.cat([*reused, fresh], -1)
 
     def decode(self, memory: Memory, samples: Tensor) -> Tensor:
         """Samples (K, A, B, N) as actions (B, N, H, ...)."""
@@ -141,8 +155,11 @@ class Iteration:
             )
         plan = kept[:, 0] if self.method.execute == "best" else distribution.centre.to(self.dtype)
         plan, kept = choose(found, (plan, kept), (memory.plan, memory.kept))
+        move = memory.move
+        if self.strides is not None:
+            move = distribution.mean - memory.distribution.mean
         key = noise.next_key(memory.key)
-        memory = Memory(distribution, plan, kept, memory.phase, key, found | memory.found)
+        memory = Memory(distribution, plan, move, kept, memory.phase, key, found | memory.found)
         action, shifted = self.advance(memory)
         if torch.compiler.is_compiling():  # other strides would mean another compilation
             memory, shifted = tree_map(dense, (memory, shifted))
@@ -152,12 +169,13 @@ class Iteration:
         """The action to take now, and the memory one step later."""
         action = self.decode(memory, as_column(memory.plan))[:, 0, 0]
         phase = memory.phase
-        distribution, plan = tree_map(
-            lambda x: self.curve.shift(x, phase, 1), (memory.distribution, memory.plan)
+        distribution, plan, move = tree_map(
+            lambda x: self.curve.shift(x, phase, 1), (memory.distribution, memory.plan, memory.move)
         )
         shifted = Memory(
             self.actions.reopen(distribution, self.method.std),
             plan,
+            move,
             self.curve.shift(memory.kept, phase, 2),
             (phase + 1) % self.curve.spacing,
             memory.key,

@@ -17,6 +17,8 @@ class Method(ABC):
             actions, the chance that a step is drawn afresh rather than from the last plan.
         scale_range: Each sample shrinks its noise by a factor of its own, log-uniform from 1 to
             this. Fine samples remove the jitter near a set point. 1 gives plain Gaussian noise.
+        local_fraction: The share of samples whose noise fades to nothing within the horizon.
+            They refine the first actions, which are the ones that get executed.
         noise_exponent: Noise has power 1 / f^noise_exponent along the horizon: 0 is white,
             2 is slow and smooth.
         smoothing: The weight of each new fit; 1 means none.
@@ -25,16 +27,17 @@ class Method(ABC):
 
     std: float = 0.5
     scale_range: float = 1.0
+    local_fraction: float = 0.0
     noise_exponent: float = 0.0
     smoothing: float = 1.0
     execute: Literal["best", "mean"] = "mean"
 
-    fits_std: ClassVar[bool] = False
     samples_mean: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         checks.number("std", self.std, "(0, inf)")
         checks.number("scale_range", self.scale_range, "[1, inf)")
+        checks.number("local_fraction", self.local_fraction, "[0, 1]")
         checks.number("noise_exponent", self.noise_exponent, "[0, 8]")
         checks.number("smoothing", self.smoothing, "(0, 1]")
         checks.choice("execute", self.execute, ("best", "mean"))
@@ -43,6 +46,14 @@ class Method(ABC):
     @abstractmethod
     def weighting(self, num_samples: int) -> Weighting:
         """How the costs of `num_samples` rollouts become weights."""
+
+    def momentum(self) -> float:
+        """The share of samples that carry on along the mean's last move."""
+        return 0.0
+
+    def std_weight(self) -> float:
+        """The weight of each newly fitted std; 0 keeps the std as it is."""
+        return 0.0
 
     def num_kept(self, num_samples: int) -> int:
         """How many of the best samples are tried again in the next iteration."""
@@ -60,17 +71,27 @@ class CEM(Method):
     Attributes:
         elite_fraction: The share of samples that are elites.
         temperature: If given, elites are weighted by exp(-cost / temperature).
+        ranked: Otherwise, weigh elites by the logarithm of their rank, not equally.
+        std_smoothing: The weight of each newly fitted std, if not `smoothing`.
     """
 
     elite_fraction: float = 0.1
     temperature: float | None = None
+    ranked: bool = False
     smoothing: float = 0.9
+    std_smoothing: float | None = None
 
-    fits_std: ClassVar[bool] = True
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("ranked", self.ranked, (False, True))
+        checks.number("std_smoothing", self.std_weight(), "[0, 1]")
+
+    def std_weight(self) -> float:
+        return self.smoothing if self.std_smoothing is None else self.std_smoothing
 
     def weighting(self, num_samples: int) -> Weighting:
         fraction = checks.number("elite_fraction", self.elite_fraction, "(0, 1]")
-        return Weighting(fraction, self.temperature)
+        return Weighting(fraction, self.temperature, ranked=self.ranked)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,13 +103,19 @@ class ICEM(CEM):
             next step.
         population_decay: Each iteration has this many times fewer samples than the last, down
             to twice the first iteration's elites.
+        momentum_fraction: The share of samples that also carry on along the mean's last move,
+            up to four times as far. For a Box only, where it defaults to 0.3.
     """
 
     std: float = 1.0
     scale_range: float = 30.0
-    noise_exponent: float = 2.0
+    local_fraction: float = 0.5
+    noise_exponent: float = 2.5
     execute: Literal["best", "mean"] = "best"
+    ranked: bool = True
+    std_smoothing: float | None = 0.5
     keep_fraction: float = 0.3
+    momentum_fraction: float | None = None
     population_decay: float = 1.0
 
     samples_mean: ClassVar[bool] = True
@@ -96,7 +123,11 @@ class ICEM(CEM):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("keep_fraction", self.keep_fraction, "[0, 1]")
+        checks.number("momentum_fraction", self.momentum_fraction or 0, "[0, 1]")
         checks.number("population_decay", self.population_decay, "[1, inf)")
+
+    def momentum(self) -> float:
+        return 0.3 if self.momentum_fraction is None else self.momentum_fraction
 
     def num_kept(self, num_samples: int) -> int:
         if self.keep_fraction == 0:
@@ -140,8 +171,9 @@ class PredictiveSampling(Method):
     """Predictive sampling (Howell et al., 2022): perturb the plan and keep the best."""
 
     scale_range: float = 30.0
+    local_fraction: float = 0.5
     std: float = 1.0
-    noise_exponent: float = 2.0
+    noise_exponent: float = 2.5
     execute: Literal["best", "mean"] = "best"
 
     def weighting(self, num_samples: int) -> Weighting:

@@ -72,3 +72,22 @@ def colouring(length: int, exponent: float) -> Tensor:
     lags = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
     correlation = covariance[lags] / covariance[0]
     return torch.from_numpy(np.linalg.cholesky(correlation + 1e-10 * np.eye(length)))
+
+
+def envelopes(length: int, count: int, scale_range: float, local_fraction: float) -> Tensor:
+    """What each of `count` samples multiplies its noise by, along the horizon: (length, count)."""
+    scale = scale_range ** -_evenly(count, 2)
+    place = _evenly(count, 3)
+    reach = (length ** (place / max(local_fraction, 1e-9))).where(place < local_fraction, math.inf)
+    return scale * (1 - torch.arange(length)[:, None] / reach).clamp(min=0)
+
+
+def strides(count: int, fraction: float) -> Tensor:
+    """How many times each of `count` samples repeats the mean's last move: (count,)."""
+    place = _evenly(count, 5)
+    return (4 * place / fraction).where(place < fraction, 0)
+
+
+def _evenly(count: int, prime: int) -> Tensor:
+    """Points that fill [0, 1) evenly however few are taken, independently for each prime."""
+    return torch.arange(count, dtype=torch.float64) * math.sqrt(prime) % 1

@@ -45,8 +45,9 @@ class Problem:
         discrete = isinstance(actions, Choices)
         if discrete and method.std > 1:
             raise ValueError(f"std must be at most 1 for discrete actions, got {method.std}")
-        if discrete and getattr(method, "control_cost", 0):
-            raise ValueError(f"control_cost needs a Box of actions, got {self.action_space}")
+        for name in ("control_cost", "momentum_fraction"):
+            if discrete and getattr(method, name, None):
+                raise ValueError(f"{name} needs a Box of actions, got {self.action_space}")
         self._check_knots(discrete)
 
     def _check_knots(self, discrete: bool) -> None:

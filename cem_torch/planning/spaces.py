@@ -38,7 +38,11 @@ class Actions(ABC):
 
     @abstractmethod
     def draw(self, distribution: Any, noise: Tensor, scale: Tensor | None) -> Tensor:
-        """Samples from standard normal noise (K, A, B, N), each shrunk by scale (B, N)."""
+        """Samples from standard normal noise (K, A, B, N), each shrunk by scale (K, 1, 1, N)."""
+
+    @abstractmethod
+    def clip(self, samples: Tensor) -> Tensor:
+        """Samples (K, A, B, N) moved inside the space."""
 
     @abstractmethod
     def decode(self, samples: Tensor) -> Tensor:
@@ -84,7 +88,9 @@ class Continuous(Actions):
     def draw(self, distribution: Normal, noise: Tensor, scale: Tensor | None) -> Tensor:
         if scale is not None:
             noise = noise * scale
-        samples = noise * as_column(distribution.std) + as_column(distribution.mean)
+        return noise * as_column(distribution.std) + as_column(distribution.mean)
+
+    def clip(self, samples: Tensor) -> Tensor:
         return samples.clamp(self.lowest[:, None, None], self.highest[:, None, None])
 
     def decode(self, samples: Tensor) -> Tensor:
@@ -129,6 +135,9 @@ class Choices(Actions):
             if scale is not None:
                 edge = (likeliest <= value).to(edge.dtype).lerp(edge, scale)
             samples = samples + (edge <= uniform)
+        return samples
+
+    def clip(self, samples: Tensor) -> Tensor:
         return samples.minimum(self.last[:, None, None])
 
     def decode(self, samples: Tensor) -> Tensor:
