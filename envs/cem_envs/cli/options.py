@@ -1,0 +1,98 @@
+"""The options that the jobs share. A value is checked as it is parsed, before any work starts."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cem_envs.task import Task
+
+METHODS = {
+    "cem": "CEM",
+    "icem": "iCEM",
+    "mppi": "MPPI",
+    "predictive_sampling": "Predictive sampling",
+}
+
+
+def add_common(parser: argparse.ArgumentParser, *, episodes: int) -> None:
+    """Add the environment, the budget, and how to run and report."""
+    count = _at_least(1)
+    add = parser.add_argument
+    add("env", metavar="ENV", help="a name from `cem-torch list`")
+    add("--episodes", type=count, default=episodes, metavar="N", help="default: %(default)s")
+    add(
+        "--seed",
+        type=_at_least(0),
+        default=0,
+        metavar="N",
+        help="of the planner and the first reset (default: 0)",
+    )
+    add("--device", type=_device, help="a torch device, such as cuda")
+    add("--compile", action="store_true", help="compile the planner")
+    add("--json", action="store_true", help="print the results as JSON")
+
+    budget = parser.add_argument_group("budget", "Each defaults to the task's own setting.")
+    size = budget.add_mutually_exclusive_group()
+    size.add_argument("--rollouts", type=count, metavar="N", help="at most this many a step")
+    size.add_argument("--samples", type=count, metavar="N", help="rollouts an iteration")
+    budget.add_argument("--iterations", type=count, metavar="N", help="iterations a step")
+    budget.add_argument("--horizon", type=count, metavar="N", help="steps to look ahead")
+
+
+def budget(task: Task, args: argparse.Namespace) -> dict[str, int]:
+    """The planner's keywords that set its work: the task's, changed by the flags."""
+    iterations = args.iterations or task.settings["iterations"]
+    samples = args.samples or task.settings["num_samples"]
+    if args.rollouts:
+        if args.rollouts < iterations:
+            raise ValueError(f"--rollouts {args.rollouts} is too few for {iterations} iterations")
+        samples = args.rollouts // iterations
+    horizon = args.horizon or task.settings["horizon"]
+    sizes = {"horizon": horizon, "num_samples": samples, "iterations": iterations}
+    if "knots" in task.settings:
+        sizes["knots"] = min(task.settings["knots"], horizon)
+    return sizes
+
+
+def execution(args: argparse.Namespace) -> dict[str, Any]:
+    """The planner's keywords that say how it runs."""
+    return {"seed": args.seed, "device": args.device, "compile": args.compile}
+
+
+def output_file(*suffixes: str) -> Callable[[str], Path]:
+    """An argument type: a path that can be written and has one of `suffixes`."""
+
+    def parse(text: str) -> Path:
+        path = Path(text)
+        if path.suffix.lower() not in suffixes:
+            raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
+        try:
+            existed = path.exists()
+            path.open("ab").close()
+        except OSError as error:
+            raise argparse.ArgumentTypeError(f"cannot write {text!r}: {error.strerror}") from error
+        if not existed:
+            path.resolve().unlink()
+        return path
+
+    return parse
+
+
+def _at_least(minimum: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise argparse.ArgumentTypeError(f"expected an integer >= {minimum}, got {text!r}")
+        return int(text)
+
+    return parse
+
+
+def _device(text: str) -> str:
+    try:
+        torch.zeros(1, device=text).item()
+    except Exception as error:  # each absent backend raises its own type
+        raise argparse.ArgumentTypeError(f"{text!r} is not an available torch device") from error
+    return text
