@@ -21,7 +21,7 @@ class Acrobot(Task):
     """
 
     name = "Acrobot-v1"
-    settings: ClassVar[dict[str, Any]] = {"horizon": 15, "num_samples": 128, "iterations": 1}
+    settings: ClassVar[dict[str, Any]] = {"horizon": 15, "num_samples": 100, "iterations": 1}
 
     def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
         torque = action.to(state.dtype) - 1

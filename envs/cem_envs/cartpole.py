@@ -20,7 +20,7 @@ class CartPole(Task):
     """Balance a pole by pushing its cart left or right.
 
     The state is (position, speed, angle, angular velocity). The cost is the environment's own,
-    -1 for each step survived; the terminal cost is shaping.
+    -1 for each step survived, shaped by `imbalance`.
     """
 
     name = "CartPole-v1"
@@ -43,14 +43,14 @@ class CartPole(Task):
             -1,
         )
 
-    def cost(self, state: Tensor, action: Tensor) -> Tensor:
-        return torch.full_like(state[..., 0], -1)
+    def cost(self, state: Tensor, action: Tensor, next_state: Tensor) -> Tensor:
+        return self.imbalance(next_state) - 1
 
-    def terminal_cost(self, state: Tensor) -> Tensor:
-        """Least when the pole is about to lean toward the centre. Negative, so falling is worse."""
+    def imbalance(self, state: Tensor) -> Tensor:
+        """0 when the pole is set to lean toward the centre; below 1, so falling is always worse."""
         position, speed, angle, spin = state.unbind(-1)
         lean = angle + 0.3 * spin + 0.05 * position + 0.1 * speed
-        return -1 / (1 + lean**2 + angle**2)
+        return lean**2 / (1 + lean**2)
 
     def terminated(self, state: Tensor) -> Tensor:
         position, _, angle, _ = state.unbind(-1)

@@ -21,7 +21,7 @@ class MountainCar(Task):
     name = "MountainCar-v0"
     settings: ClassVar[dict[str, Any]] = {
         "horizon": 100,
-        "num_samples": 128,
+        "num_samples": 256,
         "iterations": 1,
         "knots": 10,
     }

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+import cem_torch as cem
 from cem_envs.angles import wrap
 from cem_envs.task import Task
 
@@ -20,7 +21,13 @@ class Pendulum(Task):
     """
 
     name = "Pendulum-v1"
-    settings: ClassVar[dict[str, Any]] = {"horizon": 30, "num_samples": 50, "iterations": 2}
+    settings: ClassVar[dict[str, Any]] = {
+        "horizon": 40,
+        "num_samples": 50,
+        "iterations": 2,
+        # Wide, slow noise saturates into the full-torque swings that are optimal here.
+        "method": cem.ICEM(std=10, scale_range=100, noise_exponent=3.5),
+    }
 
     def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
         angle, velocity = state.unbind(-1)
@@ -33,7 +40,6 @@ class Pendulum(Task):
         return wrap(angle) ** 2 + 0.1 * velocity**2 + 0.001 * action[..., 0] ** 2
 
     def terminal_cost(self, state: Tensor) -> Tensor:
-        """Distance from upright, and from the energy that just carries the rod there."""
+        """How far the energy is from that which just carries the rod to the top."""
         angle, velocity = state.unbind(-1)
-        excess_energy = velocity**2 / 2 + GRAVITY * (angle.cos() - 1)
-        return 5 * wrap(angle) ** 2 + 5 * excess_energy.abs()
+        return 3 * (velocity**2 / 2 + GRAVITY * (angle.cos() - 1)).abs()

@@ -9,6 +9,7 @@ import torch
 from gymnasium.vector import VectorEnv
 from torch import Tensor
 
+import cem_torch as cem
 from cem_envs.task import Task, read
 
 DT = 0.1
@@ -18,7 +19,7 @@ MAX_ACCELERATION = 2.0
 MAX_CURVATURE = 1.5
 VEHICLE_RADIUS = 0.2
 GOAL_RADIUS = 0.3
-MARGIN = 0.2  # the clearance below which the planning cost rises
+MARGIN = 0.1  # the clearance below which the planning cost rises
 
 Context = Mapping[str, Tensor]
 
@@ -28,11 +29,17 @@ class Vehicle(Task):
 
     The state is (x, y, heading, speed) and the action (throttle, steering), each in [-1, 1]. The
     context holds `goal` `(2,)` and `obstacles` `(K, 3)`, rows of (x, y, radius). The cost is
-    shaped: the distance to the goal, and a steep penalty on coming near an obstacle.
+    shaped: 1 a step, a steep penalty on coming near an obstacle, and at the end of the horizon
+    the distance to the goal.
     """
 
     name = "cem_envs/Vehicle-v0"
-    settings: ClassVar[dict[str, Any]] = {"horizon": 30, "num_samples": 128, "iterations": 2}
+    settings: ClassVar[dict[str, Any]] = {
+        "horizon": 35,
+        "num_samples": 128,
+        "iterations": 2,
+        "method": cem.ICEM(std=2),
+    }
 
     def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
         x, y, heading, speed = state.unbind(-1)
@@ -46,7 +53,7 @@ class Vehicle(Task):
 
     def cost(self, state: Tensor, action: Tensor, next_state: Tensor, context: Context) -> Tensor:
         intrusion = (MARGIN - self.clearance(next_state, context)).clamp(min=0)
-        return self.distance(next_state, context) + 500 * intrusion
+        return 1 + 1000 * intrusion
 
     def terminal_cost(self, state: Tensor, context: Context) -> Tensor:
         return 20 * self.distance(state, context)

@@ -1,5 +1,6 @@
 """Each model agrees with the real environment, step for step."""
 
+import inspect
 from contextlib import closing
 
 import gymnasium as gym
@@ -46,8 +47,11 @@ def test_model_predicts_state_reward_and_termination(name):
     predicted = task.dynamics(state, action)
     torch.testing.assert_close(predicted, next_state, atol=1e-6, rtol=0)
 
-    needs_next = name in ("Acrobot-v1", "MountainCarContinuous-v0")
+    needs_next = "next_state" in inspect.signature(task.cost).parameters
     cost = task.cost(state, action, predicted) if needs_next else task.cost(state, action)
+    if name == "CartPole-v1":
+        assert (cost < 0).all()  # the shaping never outweighs a step survived
+        cost = cost - task.imbalance(predicted)
     torch.testing.assert_close(-cost.double(), reward, atol=1e-5, rtol=0)
 
     if hasattr(task, "terminated"):
