@@ -55,7 +55,8 @@ def tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value.detach() if value.requires_grad else value
     try:
-        return torch.from_numpy(np.array(value, order="C"))
+        values = np.asarray(value)
+        return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor or an array of numbers, got {value!r}") from error
 

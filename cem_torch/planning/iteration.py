@@ -49,7 +49,7 @@ class Iteration:
         self.model = problem.model
         self.method = method = problem.method
         self.num_envs, self.device, self.dtype = problem.num_envs or 1, device, dtype
-        self.actions = actions_of(problem.action_space, device, dtype)
+        self.actions = actions_of(problem.action_space, method, device, dtype)
         self.curve = Steps(problem.horizon)
         if problem.knots is not None and problem.interpolation is not None:
             self.curve = Spline(
@@ -78,7 +78,7 @@ class Iteration:
         """The memory of a planner that has seen nothing."""
         plan = self.actions.rest.repeat(self.num_envs, self.curve.num_knots, 1)
         return Memory(
-            self.actions.around(plan.clone(), self.method.std),
+            self.actions.around(plan.clone()),
             plan,
             torch.zeros_like(plan),
             plan[:, None].repeat(1, self.num_kept, 1, 1),
@@ -173,7 +173,7 @@ class Iteration:
             lambda x: self.curve.shift(x, phase, 1), (memory.distribution, memory.plan, memory.move)
         )
         shifted = Memory(
-            self.actions.reopen(distribution, self.method.std),
+            self.actions.reopen(distribution),
             plan,
             move,
             self.curve.shift(memory.kept, phase, 2),

@@ -23,21 +23,21 @@ def next_key(key: Tensor) -> Tensor:
     return key * 6364136223846793005 + 1442695040888963407
 
 
-def uniform(key: Tensor, rows: int, columns: int, stream: int = 0) -> Tensor:
-    """Uniform float32 in (-1, 1), (rows, B, columns), from keys (B,). Streams are independent."""
+def uniform(key: Tensor, rows: int, columns: int) -> Tensor:
+    """Uniform float32 in (-1, 1), (rows, B, columns), from keys (B,)."""
     device = key.device
     counter = torch.arange(rows * columns, dtype=torch.int32, device=device).view(rows, 1, columns)
     key = key[:, None]
     bits = (counter ^ (key >> 32).int()) * 0x21F0AAAD
-    bits = (bits ^ ((bits >> 16) & 0xFFFF)) + (key.int() ^ (stream * 0x2545F491 % 2**31))
+    bits = (bits ^ ((bits >> 16) & 0xFFFF)) + key.int()
     bits = bits * 0x735A2D97
     bits = (bits ^ ((bits >> 15) & 0x1FFFF)) * 0x7FEB352D
     return ((bits >> 7) | 1).float() * 2.0**-24
 
 
-def normal(key: Tensor, rows: int, columns: int, stream: int = 0) -> Tensor:
+def normal(key: Tensor, rows: int, columns: int) -> Tensor:
     """Standard normal float32, (rows, B, columns); the 24 bits reach 5.4 std."""
-    x = uniform(key, rows, columns, stream)
+    x = uniform(key, rows, columns)
     return (_erfinv(x) if torch.compiler.is_compiling() else x.erfinv()) * math.sqrt(2)
 
 

@@ -41,7 +41,7 @@ class Problem:
                 f"num_samples must exceed the {reused} samples that {type(method).__name__} "
                 f"reuses, got {self.num_samples}"
             )
-        actions = actions_of(self.action_space, torch.device("cpu"), torch.float64)
+        actions = actions_of(self.action_space, method, torch.device("cpu"), torch.float64)
         discrete = isinstance(actions, Choices)
         if discrete and method.std > 1:
             raise ValueError(f"std must be at most 1 for discrete actions, got {method.std}")

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.distributions import Categorical, Normal
+from cem_torch.distributions.categorical import one_hot
+from cem_torch.planning.methods import Method
 
 _UNBOUNDED = 1e30  # Gymnasium often writes infinity as the largest float32
 
@@ -23,17 +25,18 @@ class Actions(ABC):
 
     rest: Tensor  # (A,) the plan before any planning
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Any, method: Method) -> None:
+        self.std, self.std_weight = method.std, float(method.std_weight())
         self.shape: tuple[int, ...] = tuple(space.shape)
         self.size = math.prod(self.shape)
         self.numpy_dtype = space.dtype
 
     @abstractmethod
-    def around(self, plan: Tensor, std: float) -> Any:
+    def around(self, plan: Tensor) -> Any:
         """A distribution of plans near `plan`."""
 
     @abstractmethod
-    def reopen(self, distribution: Any, std: float) -> Any:
+    def reopen(self, distribution: Any) -> Any:
         """The distribution a new step starts from, given the one that the last step ended on."""
 
     @abstractmethod
@@ -59,8 +62,8 @@ class Actions(ABC):
 class Continuous(Actions):
     """A Box. An action with an infinite bound has a half-range of 1."""
 
-    def __init__(self, space: Any, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(space)
+    def __init__(self, space: Any, method: Method, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(space, method)
         self.whole = not np.issubdtype(space.dtype, np.floating)
         low, high = (torch.tensor(b.ravel().astype(float)) for b in (space.low, space.high))
         bounded = (low > -_UNBOUNDED) & (high < _UNBOUNDED)
@@ -79,11 +82,11 @@ class Continuous(Actions):
         self.bounds = space.low, space.high
         self.rest = torch.zeros_like(self.centre)
 
-    def around(self, plan: Tensor, std: float) -> Normal:
-        return object.__new__(Normal).replace(mean=plan, std=torch.full_like(plan, std))
+    def around(self, plan: Tensor) -> Normal:
+        return object.__new__(Normal).replace(mean=plan, std=torch.full_like(plan, self.std))
 
-    def reopen(self, distribution: Normal, std: float) -> Normal:
-        return self.around(distribution.mean, std)
+    def reopen(self, distribution: Normal) -> Normal:
+        return self.around(distribution.mean)
 
     def draw(self, distribution: Normal, noise: Tensor, scale: Tensor | None) -> Tensor:
         if scale is not None:
@@ -106,10 +109,14 @@ class Continuous(Actions):
 
 
 class Choices(Actions):
-    """Discrete, MultiDiscrete and MultiBinary. Actions reach the model as int64."""
+    """Discrete, MultiDiscrete and MultiBinary. Actions reach the model as int64.
 
-    def __init__(self, space: Any, sizes: Any, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__(space)
+    `std` is the chance that a step is drawn evenly. As in a box, a method that fits its std
+    (by `std_weight`) gets that share back at each new step, and the rest stays throughout.
+    """
+
+    def __init__(self, space: Any, sizes: Any, method: Method, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(space, method)
         allowed = torch.arange(int(np.max(sizes)), device=device)
         sizes, start = (
             torch.tensor(np.broadcast_to(x, self.shape).ravel().astype(np.int64), device=device)
@@ -119,21 +126,24 @@ class Choices(Actions):
         self.even = (allowed < sizes[:, None]).to(dtype) / sizes[:, None]
         self.rest = (self.last // 2).to(dtype)
 
-    def around(self, plan: Tensor, std: float) -> Categorical:
-        return object.__new__(Categorical).replace(probs=self.even.expand(*plan.shape, -1).clone())
+    def around(self, plan: Tensor) -> Categorical:
+        probs = self.even.lerp(one_hot(plan, self.even).to(plan.dtype), 0.01)
+        return object.__new__(Categorical).replace(probs=probs)
 
-    def reopen(self, distribution: Categorical, std: float) -> Categorical:
-        return distribution.replace(probs=distribution.probs.lerp(self.even, min(std, 1.0) * 0.98))
+    def reopen(self, distribution: Categorical) -> Categorical:
+        chance = min(self.std * self.std_weight, 0.9)
+        return distribution.replace(probs=distribution.probs.lerp(self.even, chance))
 
     def draw(self, distribution: Categorical, noise: Tensor, scale: Tensor | None) -> Tensor:
         """Correlated noise keeps each step's own probabilities, and makes choices persist."""
         uniform = 0.5 + 0.5 * (noise * 0.5**0.5).erf()
         likeliest = as_column(distribution.centre)
+        probs = distribution.probs.lerp(self.even, self.std * (1 - self.std_weight))
         samples = torch.zeros_like(noise)
-        for value, below in enumerate(distribution.probs.cumsum(-1).unbind(-1)[:-1]):
+        for value, below in enumerate(probs.cumsum(-1).unbind(-1)[:-1]):
             edge = as_column(below)
             if scale is not None:
-                edge = (likeliest <= value).to(edge.dtype).lerp(edge, scale)
+                edge = (likeliest <= value).to(edge.dtype).lerp(edge, scale.sqrt())
             samples = samples + (edge <= uniform)
         return samples
 
@@ -152,17 +162,17 @@ def as_column(plan: Tensor) -> Tensor:
     return plan.permute(1, 2, 0)[..., None]
 
 
-def actions_of(space: Any, device: torch.device, dtype: torch.dtype) -> Actions:
+def actions_of(space: Any, method: Method, device: torch.device, dtype: torch.dtype) -> Actions:
     from gymnasium import spaces  # on use, to keep `import cem_torch` quick
 
     if isinstance(space, spaces.Box):
-        return Continuous(space, device, dtype)
+        return Continuous(space, method, device, dtype)
     if isinstance(space, spaces.Discrete):
-        return Choices(space, space.n, device, dtype)
+        return Choices(space, space.n, method, device, dtype)
     if isinstance(space, spaces.MultiDiscrete):
-        return Choices(space, space.nvec, device, dtype)
+        return Choices(space, space.nvec, method, device, dtype)
     if isinstance(space, spaces.MultiBinary):
-        return Choices(space, 2, device, dtype)
+        return Choices(space, 2, method, device, dtype)
     raise TypeError(
         "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, "
         f"got {space!r}"

@@ -1,0 +1,18 @@
+import os
+
+import pytest
+import torch
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+torch.set_num_threads(1)  # the suite runs one process a core
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture
+def device(request):
+    """CUDA where there is one, or what `--device` names."""
+    return torch.empty(0, device=request.config.getoption("--device")).device

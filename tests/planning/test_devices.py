@@ -1,0 +1,47 @@
+"""What can be proved about accelerators without one."""
+
+import pytest
+import torch
+from gymnasium import spaces
+from plants import METHODS, UNIT, planner
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+
+class OnlyMeta(TorchDispatchMode):
+    """Fails on any operation that touches a tensor off the device. Meta tensors hold no values,
+    so a host read or a shape that depends on values fails too."""
+
+    operations = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for tensor in tree_leaves((args, kwargs, result)):
+            assert not isinstance(tensor, torch.Tensor) or tensor.is_meta, function
+        self.operations += 1
+        return result
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("space", [UNIT, spaces.Discrete(3)])
+@pytest.mark.parametrize("knots", [None, 2])
+def test_the_step_stays_on_its_device_and_reads_nothing(method, space, knots):
+    p = planner(
+        space=space,
+        method=method,
+        knots=knots,
+        horizon=3,
+        iterations=1,
+        num_envs=2,
+        terminated=lambda s, t: s[:, 0] > t,
+    ).to("meta")
+    state = torch.empty(2, 2, device="meta")
+    with OnlyMeta() as mode:
+        action = p._search(state, None)[-1].action
+    assert action.is_meta and mode.operations > 50
+
+
+def test_the_check_catches_a_stray_tensor():
+    p = planner(lambda s, a: s * torch.tensor(2.0)).to("meta")
+    with pytest.raises(AssertionError), OnlyMeta():
+        p._search(torch.empty(1, 2, device="meta"), None)

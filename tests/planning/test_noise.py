@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+from cem_torch.planning import noise
+
+
+def test_noise_is_standard_normal_over_many_keys():
+    draws = noise.normal(noise.make_keys(0, 200), 30, 100).transpose(0, 1).flatten(1).numpy()
+    p_values = [stats.kstest(row, "norm").pvalue for row in draws]
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-3
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+
+
+def test_neighbours_steps_and_environments_are_independent():
+    keys = noise.make_keys(1, 2)
+    x = noise.uniform(keys, 256, 1024)
+    pairs = [
+        (x[1:], x[:-1]),
+        (x[..., 1:], x[..., :-1]),
+        (x[..., 512:], x[..., :512]),
+        (x[:, 0], x[:, 1]),
+        (x, noise.uniform(noise.next_key(keys), 256, 1024)),
+    ]
+    for a, b in pairs:
+        table = np.histogram2d(a.flatten(), b.flatten(), bins=32, range=[[-1, 1]] * 2)[0]
+        assert stats.chisquare(table.ravel()).pvalue > 1e-4
+
+
+def test_the_compiled_inverse_error_function_is_accurate_to_the_ends():
+    x = torch.cat([torch.linspace(-1, 1, 100_001)[1:-1], 1 - 2.0 ** -torch.arange(10, 25)])
+    np.testing.assert_allclose(noise._erfinv(x), special.erfinv(x.double().numpy()), atol=5e-6)
+
+
+@pytest.mark.parametrize("exponent", [0.5, 1.0, 2.0])
+def test_coloured_noise_has_unit_variance_and_the_stated_spectrum(exponent):
+    matrix = noise.colouring(128, exponent).numpy()
+    np.testing.assert_allclose((matrix**2).sum(1), 1, atol=1e-6)
+    power = (np.abs(np.fft.rfft(matrix * np.hanning(128)[:, None], axis=0)) ** 2).sum(1)
+    slope = np.polyfit(np.log(np.arange(6, 60)), np.log(power[6:60]), 1)[0]
+    assert slope == pytest.approx(-exponent, abs=0.05)
