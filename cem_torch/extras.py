@@ -10,6 +10,6 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"{error.name} is not installed; in a clone of cem_torch, run: pip install '.[{extra}]'",
+            f"{error.name} is missing; in a clone of cem_torch, run: pip install '.[{extra}]'",
             name=error.name,
         ) from error

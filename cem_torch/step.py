@@ -44,7 +44,7 @@ class Weighting:
 class Selection(NamedTuple):
     """The samples that count, best first if they are elites."""
 
-    index: Tensor | None  # (E, *problems) rows of the elites; None for every sample
+    rows: Tensor | None  # (E, *problems) of the elites; None for every sample
     weights: Tensor  # (E, *problems), summing to 1, or all 0 where no score was finite
 
 
@@ -127,7 +127,7 @@ def refit(
     """Fit to the selected samples and smooth. A problem with no weight keeps its distribution."""
     informed = selection.weights.sum(0) > 0
     weights = selection.weights.where(informed, 1)
-    fitted = distribution.fit(take(samples, selection.index), weights)
+    fitted = distribution.fit(take(samples, selection.rows), weights)
     return choose(informed, distribution.blend(fitted, smoothing), distribution)
 
 

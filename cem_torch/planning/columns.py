@@ -27,7 +27,7 @@ _RESHAPES = (
     aten.expand.default,
     aten.alias.default,
 )
-_FOLDS = {
+_FOLDS: dict[Any, Any] = {
     aten.sum.dim_IntList: aten.add.Tensor,
     aten.mean.dim: aten.add.Tensor,
     aten.amax.default: aten.maximum.default,
@@ -90,7 +90,7 @@ class _Splitter:
             target is torch.ops.prims.convert_element_type.default
         ):
             return self.pointwise(node) if value.ndim > 1 else None
-        source = args[0]
+        source: Any = args[0]
         if source not in self.columns or len(_value(source)) != len(value):
             return None
         layout = _layout(source)
@@ -148,8 +148,8 @@ class _Splitter:
         inputs = {n: self.read(n, shape) for n in node.all_input_nodes if _value(n).ndim > 0}
         columns = []
         for i in range(shape[1:].numel()):
-            column = {n: found[i] for n, found in inputs.items()}
-            args, kwargs = map_arg((node.args, node.kwargs), lambda n, c=column: c.get(n, n))
+            column = {n: inputs[n][i] if n in inputs else n for n in node.all_input_nodes}
+            args, kwargs = map_arg((node.args, node.kwargs), column.__getitem__)
             columns.append(self.call(node.target, *args, **kwargs))
         return columns
 

@@ -148,7 +148,7 @@ class Iteration:
 
         kept = memory.kept
         if self.num_kept:
-            order = scores.argmin(0, keepdim=True) if selection.index is None else selection.index
+            order = scores.argmin(0, keepdim=True) if selection.rows is None else selection.rows
             best = order[:1].where(lowest < scores[0], 0)  # the incumbent wins a tie
             kept = step.take(candidates, torch.cat([best, order[1 : self.num_kept]])).transpose(
                 0, 1

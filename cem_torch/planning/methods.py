@@ -104,14 +104,15 @@ class ICEM(CEM):
         population_decay: Each iteration has this many times fewer samples than the last, down
             to twice the first iteration's elites.
         momentum_fraction: The share of samples that also carry on along the mean's last move,
-            up to four times as far. For a Box only, where it defaults to 0.3.
+            up to four times as far. For a Box only, where it defaults to 0.5.
     """
 
     std: float = 1.0
     scale_range: float = 30.0
-    local_fraction: float = 0.5
+    local_fraction: float = 0.7
     noise_exponent: float = 2.5
     execute: Literal["best", "mean"] = "best"
+    elite_fraction: float = 0.08
     ranked: bool = True
     std_smoothing: float | None = 0.5
     keep_fraction: float = 0.3
@@ -127,7 +128,7 @@ class ICEM(CEM):
         checks.number("population_decay", self.population_decay, "[1, inf)")
 
     def momentum(self) -> float:
-        return 0.3 if self.momentum_fraction is None else self.momentum_fraction
+        return 0.5 if self.momentum_fraction is None else self.momentum_fraction
 
     def num_kept(self, num_samples: int) -> int:
         if self.keep_fraction == 0:
@@ -171,7 +172,7 @@ class PredictiveSampling(Method):
     """Predictive sampling (Howell et al., 2022): perturb the plan and keep the best."""
 
     scale_range: float = 30.0
-    local_fraction: float = 0.5
+    local_fraction: float = 0.7
     std: float = 1.0
     noise_exponent: float = 2.5
     execute: Literal["best", "mean"] = "best"

@@ -62,7 +62,9 @@ class Actions(ABC):
 class Continuous(Actions):
     """A Box. An action with an infinite bound has a half-range of 1."""
 
-    def __init__(self, space: Any, method: Method, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, space: Any, method: Method, device: torch.device, dtype: torch.dtype
+    ) -> None:
         super().__init__(space, method)
         self.whole = not np.issubdtype(space.dtype, np.floating)
         low, high = (torch.tensor(b.ravel().astype(float)) for b in (space.low, space.high))
@@ -115,7 +117,9 @@ class Choices(Actions):
     (by `std_weight`) gets that share back at each new step, and the rest stays throughout.
     """
 
-    def __init__(self, space: Any, sizes: Any, method: Method, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, space: Any, sizes: Any, method: Method, device: torch.device, dtype: torch.dtype
+    ) -> None:
         super().__init__(space, method)
         allowed = torch.arange(int(np.max(sizes)), device=device)
         sizes, start = (

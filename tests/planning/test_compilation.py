@@ -59,7 +59,9 @@ def test_one_graph_serves_new_weights_goals_and_episodes(device):
     compiled.plan(torch.zeros(1), {"goal": torch.ones(1)})
     assert counters["stats"]["unique_graphs"] == graphs + 1
     clone = copy.deepcopy(compiled)
-    assert clone.dynamics is not model and clone._iterate.function.model.dynamics.module is not model
+    assert (
+        clone.dynamics is not model and clone._iterate.function.model.dynamics.module is not model
+    )
 
 
 def test_a_model_that_cannot_compile_warns_once_and_runs_eagerly():
