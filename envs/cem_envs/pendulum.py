@@ -13,18 +13,30 @@ DT = 0.05
 GRAVITY = 15.0  # angular acceleration of the horizontal rod
 
 
+def caught(state: Tensor, t: Tensor) -> Tensor:
+    """Whether rods `(M, 2)` are coasting to rest at the top, where next to no cost remains.
+
+    Ending a rollout there spares it from balancing open-loop, which few samples manage. The
+    first steps always count, as they do the actual balancing.
+    """
+    angle, velocity = state.unbind(-1)
+    angle = wrap(angle)
+    return (t >= 5) & (angle.abs() < 0.4) & ((velocity + GRAVITY**0.5 * angle).abs() < 1)
+
+
 class Pendulum(Task):
     """Swing a pendulum up with a weak motor and hold it there.
 
     The state is (angle from upright, angular velocity). The cost is the environment's own; the
-    terminal cost is shaping.
+    terminal cost and `caught` are shaping.
     """
 
     name = "Pendulum-v1"
     settings: ClassVar[dict[str, Any]] = {
-        "horizon": 40,
+        "horizon": 50,
         "num_samples": 50,
         "iterations": 2,
+        "terminated": caught,
         # Wide, slow noise saturates into the full-torque swings that are optimal here.
         "method": cem.ICEM(std=10, scale_range=100, noise_exponent=3.5),
     }
