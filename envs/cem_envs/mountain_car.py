@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+import cem_torch as cem
 from cem_envs.task import Task
 
 GRAVITY = 0.0025
@@ -23,7 +24,9 @@ class MountainCar(Task):
         "horizon": 100,
         "num_samples": 256,
         "iterations": 1,
-        "knots": 10,
+        "knots": 20,
+        # Reversing the first swing changes the whole plan, so most samples should be bold.
+        "method": cem.ICEM(scale_range=3, local_fraction=0),
     }
 
     def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
