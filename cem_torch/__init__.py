@@ -1,8 +1,27 @@
 """Planning, optimisation and rare-event estimation with the cross-entropy method."""
 
-from cem_torch import distributions
+from cem_torch import distributions, optim, plot
+from cem_torch.optimisation.minimize import maximize, minimize
+from cem_torch.optimisation.result import Result
+from cem_torch.optimisation.search import Search
+from cem_torch.optimisation.smoothing import dynamic_smoothing
 from cem_torch.planning.methods import CEM, ICEM, MPPI, PredictiveSampling
 from cem_torch.planning.plan import Plan
 from cem_torch.planning.planner import Planner
 
-__all__ = ["CEM", "ICEM", "MPPI", "Plan", "Planner", "PredictiveSampling", "distributions"]
+__all__ = [
+    "CEM",
+    "ICEM",
+    "MPPI",
+    "Plan",
+    "Planner",
+    "PredictiveSampling",
+    "Result",
+    "Search",
+    "distributions",
+    "dynamic_smoothing",
+    "maximize",
+    "minimize",
+    "optim",
+    "plot",
+]

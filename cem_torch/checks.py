@@ -50,6 +50,16 @@ def seed(value: Any) -> int:
     return integer("seed", value, 0, 2**64 - 1)
 
 
+def mask(value: Any, shape: tuple[int, ...]) -> Tensor:
+    result = tensor("mask", value)
+    if result.dtype != torch.bool or result.shape != shape:
+        raise ValueError(
+            f"mask must be boolean of shape {shape}, "
+            f"got {result.dtype} of shape {tuple(result.shape)}"
+        )
+    return result
+
+
 def tensor(name: str, value: Any) -> Tensor:
     """A tensor as it is, less its graph; numbers, sequences and arrays as a fresh tensor."""
     if isinstance(value, Tensor):
@@ -76,3 +86,15 @@ def scores(name: str, value: Any, rows: int) -> Tensor:
     raise ValueError(
         f"{name} must return one value a row, shape ({rows},), got {tuple(result.shape)}"
     )
+
+
+def violations(name: str, value: Any, rows: int) -> Tensor:
+    """Constraint values (rows,) or (rows, k) as the sum of their positive parts, (rows,)."""
+    result = value if isinstance(value, Tensor) else tensor(f"the result of {name}", value)
+    if result.ndim not in (1, 2) or len(result) != rows or result.dtype == torch.bool:
+        raise ValueError(
+            f"{name} must return numbers of shape ({rows},) or ({rows}, k), at most 0 where "
+            f"feasible; got {result.dtype} of shape {tuple(result.shape)}"
+        )
+    excess = result.clamp(min=0)
+    return excess if result.ndim == 1 else excess.sum(1)

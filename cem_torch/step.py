@@ -45,7 +45,13 @@ class Selection(NamedTuple):
     """The samples that count, best first if they are elites."""
 
     rows: Tensor | None  # (E, *problems) of the elites; None for every sample
-    weights: Tensor  # (E, *problems), summing to 1, or all 0 where no score was finite
+    weights: Tensor  # (E, *problems), relative to the best sample's
+    informed: Tensor  # (*problems,) whether the weights say anything
+
+    def to(self, like: Tensor) -> "Selection":
+        """On the device of `like`, with weights in its dtype."""
+        rows = None if self.rows is None else self.rows.to(like.device)
+        return Selection(rows, self.weights.to(like), self.informed.to(like.device))
 
 
 def count(fraction: float, total: int) -> int:
@@ -55,7 +61,7 @@ def count(fraction: float, total: int) -> int:
 
 def usable(scores: Tensor) -> Tensor:
     """Scores with NaN and both infinities ranked last, as +inf."""
-    return scores.where(scores.abs() < math.inf, math.inf)
+    return scores.nan_to_num(math.inf, math.inf, math.inf)
 
 
 def weigh(scores: Tensor, weighting: Weighting) -> Selection:
@@ -76,8 +82,7 @@ def weigh(scores: Tensor, weighting: Weighting) -> Selection:
         else:
             assert weighting.temperature is not None
             weights = (-gaps / max(weighting.temperature, torch.finfo(gaps.dtype).tiny)).exp()
-    # The best finite score has weight 1, so a smaller total means there is none.
-    return Selection(index, weights / weights.sum(0).clamp(min=1))
+    return Selection(index, weights, finite.any(0))
 
 
 def _temperature_for(gaps: Tensor, ess: float) -> Tensor:
@@ -96,6 +101,11 @@ def _temperature_for(gaps: Tensor, ess: float) -> Tensor:
     rises = (sizes[1:] - sizes[:-1]).clamp(min=1e-6)
     position = ((math.log(ess) - sizes[:-1]) / rises).clamp(0, 1).sum(0)
     return unit * (lowest + ratio * position).exp()
+
+
+def best_row(scores: Tensor, selection: Selection) -> Tensor:
+    """The row of the least finite score: (1, *problems)."""
+    return usable(scores).argmin(0, keepdim=True) if selection.rows is None else selection.rows[:1]
 
 
 def feasible_first(scores: Tensor, violations: Tensor) -> Tensor:
@@ -122,13 +132,18 @@ def take(samples: Tree, index: Tensor | None) -> Tree:
 
 
 def refit(
-    distribution: Family, samples: Tree, selection: Selection, smoothing: Smoothing = 1.0
+    distribution: Family, samples: Tree, selection: Selection, smoothing: Smoothing | None = 1.0
 ) -> Family:
-    """Fit to the selected samples and smooth. A problem with no weight keeps its distribution."""
-    informed = selection.weights.sum(0) > 0
-    weights = selection.weights.where(informed, 1)
-    fitted = distribution.fit(take(samples, selection.rows), weights)
-    return choose(informed, distribution.blend(fitted, smoothing), distribution)
+    """Fit to the selected samples and smooth. A problem with no weight keeps its distribution.
+
+    With no smoothing given, the family updates itself in its own way.
+    """
+    selected, weights = take(samples, selection.rows), selection.weights
+    if smoothing is None:
+        updated = distribution.adapt(selected, weights)
+    else:
+        updated = distribution.blend(distribution.fit(selected, weights), smoothing)
+    return choose(selection.informed, updated, distribution)
 
 
 def effective_sample_size(weights: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 Tree = Any
@@ -30,8 +31,14 @@ def leaves(tree: Tree) -> list[Any]:
     return found
 
 
+def stack(trees: list[Tree], dim: int = 0) -> Tree:
+    return tree_map(lambda *tensors: torch.stack(tensors, dim), *trees)
+
+
 def align(leading: Tensor, like: Tensor) -> Tensor:
     """`leading` with trailing dimensions of size 1, so that it broadcasts against `like`."""
+    if leading.ndim in (0, like.ndim):
+        return leading
     return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))
 
 

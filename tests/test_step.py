@@ -17,7 +17,8 @@ WEIGHTINGS = [
 
 
 def dense_weights(scores, weighting):
-    index, weights = step.weigh(scores, weighting)
+    index, weights, _ = step.weigh(scores, weighting)
+    weights = weights / weights.sum(0)
     return weights if index is None else torch.zeros_like(scores).scatter(0, index, weights)
 
 

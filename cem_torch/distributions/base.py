@@ -1,7 +1,7 @@
 """What every family of distributions shares."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,8 @@ from torch import Tensor
 from cem_torch import checks
 from cem_torch.tree import Tree, align, leaves, tree_map
 
-Smoothing = float | Tensor | Mapping[str, float | Tensor]
+Smoothing = float | dict[str, float]
+DEFAULT_SMOOTHING = 0.7
 
 
 class Distribution(ABC):
@@ -45,33 +46,41 @@ class Distribution(ABC):
 
     def blend(self, fitted: Self, smoothing: Smoothing) -> Self:
         """Move toward `fitted` by `smoothing`: one weight, or one for each named parameter."""
-        blended = {}
-        for name, old in self.parameters().items():
-            weight = smoothing.get(name, 1.0) if isinstance(smoothing, Mapping) else smoothing
-            new = getattr(fitted, name)
-            if isinstance(weight, float) and weight == 0.0:
-                blended[name] = old
-            elif new is old or (isinstance(weight, float) and weight == 1.0):
-                blended[name] = new
-            else:
-                blended[name] = old.lerp(
-                    new, align(weight, old).to(old) if isinstance(weight, Tensor) else weight
-                )
-        return self.replace(**blended)
+        if smoothing == 1:
+            return fitted
+        return self.replace(
+            **{
+                name: _blend(name, old, fitted.__dict__[name], smoothing)
+                for name, old in self.parameters().items()
+            }
+        )
+
+    def adapt(self, samples: Tree, weights: Tensor) -> Self:
+        """The update of a search that was given no smoothing: the best that the family knows."""
+        return self.blend(self.fit(samples, weights), DEFAULT_SMOOTHING)
+
+    def widen(self, initial: Self, share: float) -> Self:
+        """Variance injection: get back about `share` of the spread of `initial`."""
+        return self.blend(initial, share)
 
     def parameters(self) -> dict[str, Any]:
-        """The attributes that hold tensors, by name."""
-        return {
-            name: value
-            for name, value in self.__dict__.items()
-            if isinstance(value, (Tensor, Distribution))
-        }
+        """The attributes that hold tensors or dicts of distributions, by name."""
+        return {name: value for name, value in self.__dict__.items() if _is_parameter(value)}
+
+    def parameter_names(self) -> set[str]:
+        """The names that `smoothing` may use."""
+        names = set()
+        for name, value in self.parameters().items():
+            if isinstance(value, Tensor):
+                names.add(name)
+            for part in value.values() if isinstance(value, dict) else ():
+                names |= part.parameter_names()
+        return names
 
     def replace(self, **parameters: Any) -> Self:
         """A copy with some parameters replaced, unchecked, so that it is free in a hot loop."""
         copy = object.__new__(type(self))
-        for name, value in {**self.__dict__, **parameters}.items():
-            setattr(copy, name, value)
+        copy.__dict__.update(self.__dict__, **parameters)
         return copy
 
     def map_parameters(self, function: Callable[..., Any], *others: Self) -> Self:
@@ -94,6 +103,27 @@ class Distribution(ABC):
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({shown})"
+
+
+def _is_parameter(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(isinstance(part, Distribution) for part in value.values())
+    return isinstance(value, Tensor)
+
+
+def _blend(name: str, old: Any, new: Any, smoothing: Smoothing) -> Any:
+    if isinstance(old, dict):
+        return {key: part.blend(new[key], smoothing) for key, part in old.items()}
+    weight = smoothing_of(name, smoothing)
+    if weight == 0:
+        return old
+    return (
+        new if new is old or weight == 1 or not old.is_floating_point() else old.lerp(new, weight)
+    )
+
+
+def smoothing_of(name: str, smoothing: Smoothing) -> float:
+    return smoothing.get(name, 1.0) if isinstance(smoothing, dict) else smoothing
 
 
 def as_parameters(broadcast: bool = True, **given: Any) -> list[Tensor]:
@@ -125,8 +155,13 @@ def require(name: str, value: Tensor, holds: Tensor, constraint: str) -> None:
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     """Mean over the first dimension of values (N, ...), with weights of any positive total."""
-    shares = weights / weights.sum(0)
-    return (align(shares, values) * values).sum(0)
+    return weighted_sum(values, weights / weights.sum(0))
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    if weights.ndim == 1 and values.ndim == 2 and values.dtype == weights.dtype:
+        return weights @ values
+    return (align(weights, values) * values).sum(0)
 
 
 def total(log_probs: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from cem_torch import step
+from cem_torch.inputs import dense
 from cem_torch.planning import noise
-from cem_torch.planning.inputs import dense
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.rollout import Outcome
 from cem_torch.planning.spaces import Continuous, actions_of, as_column
@@ -141,14 +141,13 @@ class Iteration:
         found = lowest < math.inf
         selection = step.weigh(scores, self.weighting)
         # Equal costs say nothing, and following them would be a random walk.
-        informed = lowest < scores.amax(0)
         weights = selection.weights.to(self.dtype)
-        selection = selection._replace(weights=weights * informed)
+        selection = step.Selection(selection.rows, weights, lowest < scores.amax(0))
         distribution = step.refit(distribution, candidates, selection, self.smoothing)
 
         kept = memory.kept
         if self.num_kept:
-            order = scores.argmin(0, keepdim=True) if selection.rows is None else selection.rows
+            order = step.best_row(scores, selection) if selection.rows is None else selection.rows
             best = order[:1].where(lowest < scores[0], 0)  # the incumbent wins a tie
             kept = step.take(candidates, torch.cat([best, order[1 : self.num_kept]])).transpose(
                 0, 1

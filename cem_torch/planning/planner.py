@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from cem_torch import checks, storage
+from cem_torch.functions import check_context
+from cem_torch.inputs import as_batch
 from cem_torch.planning import noise
 from cem_torch.planning.compilation import Compiled
-from cem_torch.planning.inputs import as_batch
 from cem_torch.planning.iteration import Iteration, Progress
 from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.plan import Plan, report
@@ -173,14 +174,8 @@ class Planner(nn.Module):
         key = self._memory.key if seed is None else self._keys(checks.seed(seed))
         memory = self._iteration.start(key)
         if mask is not None:
-            mask = checks.tensor("mask", mask).to(self.device)
-            shape = () if self.num_envs is None else (self.num_envs,)
-            if mask.dtype != torch.bool or mask.shape != shape:
-                raise ValueError(
-                    f"mask must be boolean of shape {shape}, "
-                    f"got {mask.dtype} of shape {tuple(mask.shape)}"
-                )
-            memory = choose(mask, memory, self._memory)
+            mask = checks.mask(mask, () if self.num_envs is None else (self.num_envs,))
+            memory = choose(mask.to(self.device), memory, self._memory)
         self._memory = memory
 
     def follow(self, env: Any) -> Any:
@@ -225,7 +220,7 @@ class Planner(nn.Module):
         self.__dict__["_memory"] = last.shifted  # past Module.__setattr__, which is slow
 
     def _inputs(self, state: Any, context: Any) -> tuple[Tree, Tree]:
-        self._problem.check_context(context)
+        check_context(self._problem.model.functions, context)
         if self._follows_device or self._follows_dtype:
             tensors = [x for x in leaves(state) if isinstance(x, Tensor)]
             dtypes = [x.dtype for x in tensors if x.is_floating_point()]

@@ -60,15 +60,6 @@ class Problem:
             self.interpolation = "hold" if discrete else "linear"
         checks.choice("interpolation", self.interpolation, ["hold"] if discrete else INTERPOLATIONS)
 
-    def check_context(self, context: Any) -> None:
-        functions = self.model.functions
-        if context is None:
-            for function in functions:
-                if function.needs_context:
-                    raise ValueError(f"{function.name} names context, and none was given")
-        elif not any("context" in function.extras for function in functions):
-            raise ValueError("context was given, and no function names a parameter `context`")
-
     def fingerprint(self) -> dict[str, Any]:
         """The settings that give a stored memory its meaning."""
         return {

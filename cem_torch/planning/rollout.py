@@ -1,6 +1,5 @@
 """From action sequences to costs, through the user's functions."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,55 +7,13 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.tree import Tree, choose, leaves, tree_map
+from cem_torch.functions import UserFunction
+from cem_torch.tree import Tree, choose, leaves, stack, tree_map
 
 
 class Outcome(NamedTuple):
     cost: Tensor  # (M,)
     states: Tree = None  # (M, H + 1, ...), if asked for
-
-
-class UserFunction:
-    """A user's function, called with copies of its arguments and with the extras it names."""
-
-    def __init__(
-        self, name: str, function: Callable[..., Any], arity: int, offered: tuple[str, ...]
-    ) -> None:
-        checks.function(name, function)
-        self.name, self.function = name, function
-        owner = getattr(function, "__self__", function)
-        self.module = owner if isinstance(owner, torch.nn.Module) else None
-        try:
-            signature = inspect.signature(
-                function.forward if isinstance(function, torch.nn.Module) else function
-            )
-        except (TypeError, ValueError):  # a builtin
-            self.extras: tuple[str, ...] = ()
-            self.needs_context = False
-            return
-        parameters = signature.parameters
-        self.extras = tuple(extra for extra in offered if extra in list(parameters)[arity:])
-        self.needs_context = (
-            "context" in self.extras and parameters["context"].default is inspect.Parameter.empty
-        )
-        try:
-            signature.bind(*range(arity), **dict.fromkeys(self.extras))
-        except TypeError as error:
-            raise TypeError(
-                f"{name} must take {arity} positional argument(s), and may also name "
-                f"{', '.join(offered)}; got {signature} ({error})"
-            ) from None
-
-    def __call__(self, *arguments: Tree, **offered: Tree) -> Any:
-        extras = {
-            name: offered[name] if name == "context" else tree_map(torch.clone, offered[name])
-            for name in self.extras
-            if offered[name] is not None
-        }
-        return self.function(*tree_map(torch.clone, arguments), **extras)
-
-    def scores(self, rows: int, *arguments: Tree, **offered: Tree) -> Tensor:
-        return checks.scores(self.name, self(*arguments, **offered), rows)
 
 
 class StepModel:
@@ -105,7 +62,7 @@ class StepModel:
         if self.terminal_cost is not None:
             cost = self.terminal_cost.scores(rows, state, t=times[horizon], context=context)
             total = total + self._charge(cost, horizon, running)
-        return Outcome(total, tree_map(lambda *xs: torch.stack(xs, 1), *states) if record else None)
+        return Outcome(total, stack(states, 1) if record else None)
 
     def _charge(self, cost: Tensor, t: int, running: Tensor | None) -> Tensor:
         if cost.dtype != torch.float64:

@@ -37,7 +37,7 @@ def as_batch(
         tensor = tensor[None]
     elif tensor.shape[:1] != (num_envs,):
         raise ValueError(
-            f"{name} must lead with num_envs={num_envs}, got shape {tuple(tensor.shape)}"
+            f"{name} must lead with the batch size {num_envs}, got shape {tuple(tensor.shape)}"
         )
     return dense(tensor)
 

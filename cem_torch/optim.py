@@ -1,0 +1,169 @@
+"""The cross-entropy method as a `torch.optim.Optimizer`."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cem_torch import checks, step, storage
+from cem_torch.distributions import Normal
+from cem_torch.distributions.normal import spread_from
+
+__all__ = ["CEM"]
+
+
+class CEM(torch.optim.Optimizer):
+    """Trains parameters without gradients. They hold the mean of a normal distribution.
+
+    Parameters that do not require gradients are left alone. The spread is measured around the old
+    mean, so it grows while the parameters have far to go.
+
+    Args:
+        params: Parameters, or groups, each of which may set its own `lr`, `std` and `min_std`.
+        lr: The weight of each new fit, in [0, 1].
+        std: The first std of every parameter.
+        min_std: A floor on the std, which keeps a noisy loss from freezing the search.
+        num_samples: Parameter vectors tried in a step.
+        elite_fraction: The share of them that is fitted.
+        seed: None draws one from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        *,
+        lr: float = 0.7,
+        std: float = 0.1,
+        min_std: float = 0.0,
+        num_samples: int = 100,
+        elite_fraction: float = 0.1,
+        seed: int | None = None,
+    ) -> None:
+        self.num_samples = checks.integer("num_samples", num_samples, 2)
+        self._weighting = step.Weighting(checks.number("elite_fraction", elite_fraction, "(0, 1]"))
+        self._seed, self._steps = checks.seed(seed), 0
+        super().__init__(params, {"lr": lr, "std": std, "min_std": min_std})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name in ("num_samples", "elite_fraction", "seed"):
+            if name in param_group:
+                raise ValueError(f"{name} is shared by all groups: give it to the optimiser")
+        _check_group({**self.defaults, **param_group})
+        super().add_param_group(param_group)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Call `closure`, which returns the loss, once for each sample and once for the result.
+
+        Returns the loss at the new parameters. If the closure raises, nothing has changed.
+        """
+        checks.function("closure", closure)
+
+        def score(population: dict[Tensor, Tensor]) -> Tensor:
+            losses = []
+            for values in zip(*population.values(), strict=True):
+                _assign(population, values)
+                loss = checks.tensor("the closure's loss", closure())  # type: ignore[misc]
+                if loss.numel() != 1:
+                    raise ValueError(f"closure must return one loss, got shape {tuple(loss.shape)}")
+                losses.append(loss.reshape(()).clone())
+            return torch.stack(losses)
+
+        return self._step(score)
+
+    def step_vectorized(self, module: nn.Module, loss: Callable[[Callable], Tensor]) -> Tensor:
+        """The same step, with the whole population scored at once by `torch.func.vmap`.
+
+        `loss(model)` returns one loss, and calls `model` where it would call `module`.
+        """
+        names: dict[Tensor, str] = {
+            parameter: name for name, parameter in module.named_parameters()
+        }
+
+        def one(parameters: dict[str, Tensor]) -> Tensor:
+            return loss(lambda *a, **k: torch.func.functional_call(module, parameters, a, k))
+
+        def score(population: dict[Tensor, Tensor]) -> Tensor:
+            if any(parameter not in names for parameter in population):
+                raise ValueError("module must hold every parameter that the optimiser trains")
+            named = {names[parameter]: values for parameter, values in population.items()}
+            with torch.no_grad():
+                losses = torch.func.vmap(one, randomness="same")(named)
+            return checks.scores("loss", losses, len(losses))
+
+        return self._step(score)
+
+    def state_dict(self) -> dict[str, Any]:
+        own = storage.pack("optimiser", seed=self._seed, steps=self._steps)
+        return {**super().state_dict(), "cem": own}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = state_dict.get("cem")
+        storage.check("optimiser", own)
+        saved = [
+            state_dict["state"].get(i) for g in state_dict["param_groups"] for i in g["params"]
+        ]
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        for state, parameter in zip(saved, parameters, strict=False):
+            if state and state["std"].shape != parameter.shape:
+                raise ValueError(
+                    f"the stored optimiser has a parameter of shape {tuple(state['std'].shape)}, "
+                    f"where this one has {tuple(parameter.shape)}"
+                )
+        super().load_state_dict(state_dict)
+        self._seed, self._steps = state_dict["cem"]["seed"], state_dict["cem"]["steps"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("num_samples", "_weighting", "_seed", "_steps")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+
+    def _step(self, score: Callable[[dict[Tensor, Tensor]], Tensor]) -> Tensor:
+        groups = {p: g for g in self.param_groups for p in g["params"] if p.requires_grad}
+        if not groups:
+            raise ValueError("no parameter requires gradients, so there is nothing to train")
+        for group in self.param_groups:
+            _check_group(group)
+        old = {p: self._distribution(p, group) for p, group in groups.items()}
+        # A stream for each step: the state is two integers, and moves between devices.
+        entropy = np.random.SeedSequence([self._seed, self._steps])
+        population = {
+            p: normal.sample(self.num_samples, torch.Generator(p.device).manual_seed(int(seed)))
+            for (p, normal), seed in zip(old.items(), entropy.generate_state(len(old)), strict=True)
+        }
+        try:
+            scores = score(population).double()
+            if not scores.isfinite().any():
+                warnings.warn("every loss was NaN or infinite", RuntimeWarning, stacklevel=2)
+            selection = step.weigh(scores, self._weighting)
+            new = {}
+            for p, normal in old.items():
+                fitted = step.refit(normal, population[p], selection.to(p))
+                new[p] = normal.blend(spread_from(normal, fitted), float(groups[p]["lr"]))
+            loss = score({p: normal.mean[None] for p, normal in new.items()})[0]
+        except BaseException:
+            _assign(old, [normal.mean for normal in old.values()])
+            raise
+        _assign(new, [normal.mean for normal in new.values()])
+        for p, normal in new.items():
+            self.state[p]["std"] = normal.std.clamp(min=groups[p]["min_std"])
+        self._steps += 1
+        return loss
+
+    def _distribution(self, parameter: Tensor, group: dict[str, Any]) -> Normal:
+        return Normal(parameter, self.state.get(parameter, {}).get("std", group["std"]))
+
+
+def _check_group(group: dict[str, Any]) -> None:
+    checks.number(
+        "lr", float(group["lr"]) if isinstance(group["lr"], Tensor) else group["lr"], "[0, 1]"
+    )
+    checks.number("std", group["std"], "(0, inf)")
+    checks.number("min_std", group["min_std"], "[0, inf)")
+
+
+@torch.no_grad()
+def _assign(parameters: Iterable[Tensor], values: Iterable[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.copy_(value)

@@ -1,0 +1,1 @@
+"""Optimisation: ask and tell, and the loop around them."""

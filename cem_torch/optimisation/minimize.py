@@ -1,0 +1,169 @@
+"""`minimize` and `maximize`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from cem_torch import checks
+from cem_torch.distributions import Distribution
+from cem_torch.distributions.base import first_parameter
+from cem_torch.evaluation import Objective
+from cem_torch.functions import check_context
+from cem_torch.inputs import as_batch
+from cem_torch.optimisation.result import History, Iterate, Result
+from cem_torch.optimisation.run import Run
+from cem_torch.optimisation.search import Search
+from cem_torch.optimisation.stopping import CONVERGED, MESSAGES, Stopping
+from cem_torch.tree import stack, tree_map
+
+
+def minimize(
+    objective: Callable[..., Any],
+    distribution: Distribution | Sequence[Distribution] | None = None,
+    *,
+    constraint: Callable[..., Any] | None = None,
+    context: Any = None,
+    noisy: bool = False,
+    vectorized: bool = True,
+    min_std: float | None = None,
+    min_change: float | None = None,
+    patience: int | None = None,
+    target: float | None = None,
+    max_iterations: int | None = None,
+    max_evaluations: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+    restarts: int = 0,
+    injections: int = 0,
+    injection_share: float | None = None,
+    progress: bool = False,
+    _sign: float = 1.0,
+    **settings: Any,
+) -> Result:
+    """Find the least value of `objective`, `(M, ...) -> (M,)`, by the cross-entropy method.
+
+    Args:
+        distribution: Where to start; or give `low` and `high`.
+        constraint: `(M, ...) -> (M,)` or `(M, k)`. Samples where all are at most 0 rank first.
+        context: Data of each problem, for functions that name a parameter `context`.
+        noisy: Answer with the distribution's centre, evaluated afresh, not the luckiest sample.
+        vectorized: If false, the functions get one sample at a time, as NumPy, and the search
+            runs in float64.
+        min_std: Stop when every variable's spread is below this; by default, 1e-7 of its first.
+        min_change: Stop when no parameter changes by more than this in an iteration.
+        patience: Stop when the best value has not improved for this many iterations; by default
+            100, unless noisy.
+        target: Stop at this value or better.
+        max_iterations: A budget; 1,000 if no other is given.
+        max_evaluations: A budget, never exceeded.
+        time_limit: A budget in seconds. No iteration starts that is expected to break it.
+        callback: Gets each `Iterate`, and stops the search by returning true.
+        restarts: On converging, start again this many times, each with twice the samples.
+        injections: On converging, first widen the distribution and go on, this many times.
+        injection_share: The share of the first spread that an injection gives back; 0.3.
+        progress: Show a progress bar.
+        settings: Those of `Search`: `low`, `high`, `num_samples`, `elite_fraction`,
+            `temperature`, `target_ess`, `smoothing`, `num_problems` and `seed`.
+    """
+    from tqdm.auto import tqdm  # on use, to keep `import cem_torch` quick
+
+    checks.function("callback", callback, optional=True)
+    checks.integer("restarts", restarts, 0)
+    if not checks.integer("injections", injections, 0) and injection_share is not None:
+        raise ValueError("injection_share needs injections to be at least 1, got 0")
+    share = checks.number(
+        "injection_share", 0.3 if injection_share is None else injection_share, "(0, 1]"
+    )
+    if max_iterations is None and max_evaluations is None and time_limit is None:
+        max_iterations = 1000
+    if patience is None and not noisy:
+        patience = 100
+    stopping = Stopping(
+        min_std, min_change, patience, target, max_iterations, max_evaluations, time_limit
+    )
+    scoring = Objective("objective", objective, vectorized=vectorized)
+    limiting = None
+    if constraint is not None:
+        limiting = Objective("constraint", constraint, vectorized=vectorized, several=True)
+    check_context([f.function for f in (scoring, limiting) if f is not None], context)
+
+    if not vectorized:
+        distribution, settings = _in_float64(distribution, settings)
+    search = Search(distribution, **settings)
+    if context is not None:
+        like = first_parameter(search.distribution)
+        context = as_batch("context", context, search.num_problems, like.device, like.dtype)
+    run = Run(search, scoring, limiting, context, stopping, sign=_sign, noisy=noisy)
+    history = History(search.distribution)
+    with tqdm(total=max_iterations, disable=not progress) as bar:
+
+        def watch(iterate: Iterate) -> object:
+            history.add(iterate)
+            if progress:
+                bar.set_postfix(best=float(np.mean(np.asarray(iterate.best))), refresh=False)
+                bar.update()
+            return callback is not None and callback(iterate)
+
+        run.solve(restarts, injections, share, watch)
+    return _result(run, history, vectorized)
+
+
+def maximize(
+    objective: Callable[..., Any],
+    distribution: Distribution | Sequence[Distribution] | None = None,
+    **settings: Any,
+) -> Result:
+    """As `minimize`, for the greatest value. Values and `target` are the objective's own."""
+    return minimize(objective, distribution, _sign=-1.0, **settings)
+
+
+def _in_float64(distribution: Any, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def widen(one: Any) -> Any:
+        return one.to(dtype=torch.float64) if isinstance(one, Distribution) else one
+
+    bounds = {
+        name: checks.tensor(name, settings[name]).double()
+        for name in ("low", "high")
+        if settings.get(name) is not None
+    }
+    many = isinstance(distribution, Sequence)
+    return [*map(widen, distribution)] if many else widen(distribution), {**settings, **bounds}
+
+
+def _result(run: Run, history: History, vectorized: bool) -> Result:
+    search = run.search
+    violation, best = run.standing()
+    x, value = search.best_x, best
+    if run.noisy:
+        x, dim = search._confine(run.final.centre), int(search.num_problems is not None)
+        scores, violations = run.evaluate(stack([x] * run.reserved, dim), np.ones(run.size, bool))
+        value = scores.reshape(run.size, -1).mean(1).cpu().numpy()
+        violation = np.zeros(run.size)
+        if violations is not None:
+            violation = violations.reshape(run.size, -1).mean(1).cpu().numpy()
+
+    messages = np.array([MESSAGES[reason] for reason in run.reasons], dtype=object)
+    success = np.isin(run.reasons, CONVERGED if run.stopping.target is None else ["target"])
+    finite = np.isfinite(value)
+    messages[~finite & (run.reasons != "nonfinite")] += "; the answer's value is NaN or infinite"
+    messages[finite & (violation > 0)] += "; the answer breaks the constraint"
+    if run.stopping.target is not None:
+        messages[run.reasons != "target"] += "; the target was not reached"
+    x, best_x = tree_map(torch.clone if vectorized else checks.array, (x, search.best_x))
+    return Result(
+        x=x,
+        fun=run.each(run.sign * np.where(finite, value, math.nan)),
+        nit=run.each(run.nit),
+        nfev=run.each(run.nfev),
+        success=run.each(success & finite & (violation == 0)),
+        reason=run.each(run.reasons),
+        message=run.each(messages),
+        best_x=best_x,
+        best_fun=run.each(run.sign * np.where(np.isfinite(best), best, math.nan)),
+        distribution=run.final,
+        start=run.start,
+        history=history.iterates,
+    )
