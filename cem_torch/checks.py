@@ -71,6 +71,11 @@ def tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be a tensor or an array of numbers, got {value!r}") from error
 
 
+def cast(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`value.to(device, dtype)`, but quicker where there is nothing to do."""
+    return value if value.dtype == dtype and value.device == device else value.to(device, dtype)
+
+
 def array(value: Tensor) -> np.ndarray:
     """A tensor as NumPy, which has no bfloat16."""
     return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)

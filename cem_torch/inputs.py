@@ -30,7 +30,7 @@ def as_batch(
         # The sum is a quick first look; inf - inf can fool it.
         if (total := tensor.sum().item()) != total and tensor.isnan().any():
             raise ValueError(f"{name} must be free of NaN, got {value}")
-        tensor = tensor.to(device, dtype)
+        tensor = checks.cast(tensor, device, dtype)
     else:
         tensor = tensor.to(device)
     if num_envs is None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,12 @@ from cem_torch.distributions import Normal
 from cem_torch.distributions.normal import spread_from
 
 __all__ = ["CEM"]
+
+
+class _Population(NamedTuple):
+    """A closure that scores all samples at once."""
+
+    score: Callable[[dict[Tensor, Tensor]], Tensor]
 
 
 class CEM(torch.optim.Optimizer):
@@ -39,7 +45,7 @@ class CEM(torch.optim.Optimizer):
         std: float = 0.1,
         min_std: float = 0.0,
         num_samples: int = 100,
-        elite_fraction: float = 0.1,
+        elite_fraction: float = 0.2,
         seed: int | None = None,
     ) -> None:
         self.num_samples = checks.integer("num_samples", num_samples, 2)
@@ -54,18 +60,20 @@ class CEM(torch.optim.Optimizer):
         _check_group({**self.defaults, **param_group})
         super().add_param_group(param_group)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+    def step(self, closure: Any = None) -> Tensor:  # type: ignore[override]
         """Call `closure`, which returns the loss, once for each sample and once for the result.
 
         Returns the loss at the new parameters. If the closure raises, nothing has changed.
         """
+        if isinstance(closure, _Population):
+            return self._step(closure.score)
         checks.function("closure", closure)
 
         def score(population: dict[Tensor, Tensor]) -> Tensor:
             losses = []
             for values in zip(*population.values(), strict=True):
                 _assign(population, values)
-                loss = checks.tensor("the closure's loss", closure())  # type: ignore[misc]
+                loss = checks.tensor("the closure's loss", closure())
                 if loss.numel() != 1:
                     raise ValueError(f"closure must return one loss, got shape {tuple(loss.shape)}")
                 losses.append(loss.reshape(()).clone())
@@ -93,7 +101,7 @@ class CEM(torch.optim.Optimizer):
                 losses = torch.func.vmap(one, randomness="same")(named)
             return checks.scores("loss", losses, len(losses))
 
-        return self._step(score)
+        return self.step(_Population(score))  # through `step`, which schedulers and hooks watch
 
     def state_dict(self) -> dict[str, Any]:
         own = storage.pack("optimiser", seed=self._seed, steps=self._steps)

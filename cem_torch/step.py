@@ -50,6 +50,8 @@ class Selection(NamedTuple):
 
     def to(self, like: Tensor) -> "Selection":
         """On the device of `like`, with weights in its dtype."""
+        if self.weights.dtype == like.dtype and self.weights.device == like.device:
+            return self
         rows = None if self.rows is None else self.rows.to(like.device)
         return Selection(rows, self.weights.to(like), self.informed.to(like.device))
 
@@ -68,7 +70,7 @@ def weigh(scores: Tensor, weighting: Weighting) -> Selection:
     """Turn scores (N, *problems) into weights."""
     scores, index = usable(scores), None
     if weighting.elite_fraction is not None:
-        scores, index = scores.topk(weighting.num_elites(len(scores)), dim=0, largest=False)
+        scores, index = scores.topk(weighting.num_elites(scores.shape[0]), dim=0, largest=False)
     finite = scores < math.inf
     if weighting.temperature is None and weighting.target_ess is None:
         weights = finite.to(scores.dtype)
@@ -82,7 +84,7 @@ def weigh(scores: Tensor, weighting: Weighting) -> Selection:
         else:
             assert weighting.temperature is not None
             weights = (-gaps / max(weighting.temperature, torch.finfo(gaps.dtype).tiny)).exp()
-    return Selection(index, weights, finite.any(0))
+    return Selection(index, weights, finite.any(0) if index is None else finite[0])
 
 
 def _temperature_for(gaps: Tensor, ess: float) -> Tensor:

@@ -44,4 +44,4 @@ def align(leading: Tensor, like: Tensor) -> Tensor:
 
 def choose(mask: Tensor, yes: Tree, no: Tree) -> Tree:
     """`yes` where `mask` holds, else `no`. The mask covers the leaves' leading dimensions."""
-    return tree_map(lambda a, b: a if a is b else a.where(align(mask, a), b), yes, no)
+    return tree_map(lambda a, b: a if a is b else torch.where(align(mask, a), a, b), yes, no)

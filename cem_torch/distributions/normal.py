@@ -39,7 +39,7 @@ class Normal(Distribution):
         # Offsets from the old mean keep a fixed variable exactly where it is.
         offsets, shares = samples - self.mean, weights / weights.sum(0)
         shift = weighted_sum(offsets, shares)
-        variance = weighted_sum(offsets.sub_(shift).square_(), shares)
+        variance = weighted_sum(offsets.sub_(shift).mul_(offsets), shares)
         return self.replace(mean=self.mean + shift, std=variance.sqrt())
 
     def adapt(self, samples: Tensor, weights: Tensor) -> Self:

@@ -45,6 +45,7 @@ class Run:
         self.nit, self.nfev = np.zeros((2, self.size), dtype=np.int64)
         self.start = self.final = search.distribution
         self.reserved = search.num_samples if noisy else 0  # for evaluating the answer
+        self.final_standing = np.full((2, self.size), math.inf)
         self.halted = False
         self.began = time.monotonic()
         self.longest = 0.0  # seconds that an iteration has taken, for each sample
@@ -60,20 +61,13 @@ class Run:
     ) -> None:
         """Iterate until every problem has stopped. `watch` stops them all by returning true."""
         self._round(injections, share, watch)
-        self.final = self.search.distribution
         for _ in range(restarts):
             again, size = np.isin(self.reasons, CONVERGED), 2 * self.search.num_samples
             if self.halted or not again.any() or self._spent(size):
                 return
-            earlier, reasons = self.standing(), self.reasons.copy()
             self.search.restart(size)
             self.reasons[again] = ""
             self._round(injections, share, watch)
-            # The result describes the round that found the best, or for noise the largest one.
-            won = again & (self.noisy | _ahead(self.standing(), earlier))
-            self.final = choose(self._mask(won), self.search.distribution, self.final)
-            if not self.halted:
-                self.reasons = np.where(won, self.reasons, reasons)
 
     def evaluate(self, samples: Tree, active: np.ndarray) -> tuple[Tensor, Tensor | None]:
         """Scores and violations of samples, shaped as `tell` takes them; NaN if not active."""
@@ -131,11 +125,20 @@ class Run:
                 self._stop(True, "callback")
             spent = self._spent(search.num_samples)
             revived = active & np.isin(self.reasons, CONVERGED) & (injected < injections)
+            if (ended := active & ((self.reasons != "") | bool(spent))).any():
+                self._conclude(ended)
             if revived.any() and not (spent or self.halted):
                 search.inject(share, self._mask(revived))
                 self.reasons[revived], stalled[revived] = "", 0
                 injected += revived
             self._stop(bool(spent), spent)
+
+    def _conclude(self, ended: np.ndarray) -> None:
+        """Of a problem's attempts, keep the distribution that found the best, or the last."""
+        standing = self.standing()
+        won = ended & (self.noisy | _ahead(standing, self.final_standing))
+        self.final = choose(self._mask(won), self.search.distribution, self.final)
+        self.final_standing = np.where(won, standing, self.final_standing)
 
     def _stop(self, where: np.ndarray | bool, reason: str) -> None:
         self.reasons[(self.reasons == "") & where] = reason

@@ -104,7 +104,7 @@ class Search:
         With `violations`, of the same shape, samples where it is at most 0 rank first.
         """
         samples = self._samples(samples)
-        size = len(leaves(samples)[0])
+        size = leaves(samples)[0].shape[0]
         scores = self._values("scores", scores, size)
         ranking = scores
         if violations is not None:
@@ -116,7 +116,7 @@ class Search:
         distribution = step.refit(self.distribution, samples, selection.to(self._like), smoothing)
         self._contenders.append(step.take((samples, scores, violations), first))
         self.distribution, self.iteration = distribution, self.iteration + 1
-        if len(self._contenders) >= 16:
+        if len(self._contenders) >= 100:
             self._settled()
 
     def inject(self, share: float, mask: Any = None) -> None:
@@ -166,7 +166,7 @@ class Search:
         batch = len(self._problems)
 
         def check(like: Tensor, value: Any) -> Tensor:
-            x = checks.tensor("samples", value).to(like)
+            x = checks.cast(checks.tensor("samples", value), like.device, like.dtype)
             if x.ndim != like.ndim + 1 or x.shape[:batch] + x.shape[batch + 1 :] != like.shape:
                 expected = (*self._problems, "N", *like.shape[batch:])
                 raise ValueError(f"samples must have shape {expected}, got {tuple(x.shape)}")
@@ -182,7 +182,7 @@ class Search:
                 raise ValueError(f"{name} must have shape {shape}, got {tuple(values.shape)}")
             values = values[..., 0]
         dtype = torch.float32 if values.dtype == torch.float32 else torch.float64
-        values = values.to(self._like.device, dtype)
+        values = checks.cast(values, self._like.device, dtype)
         return values.T if self._problems else values
 
     def _settled(self) -> Best:
