@@ -1,18 +1,21 @@
 """Planning, optimisation and rare-event estimation with the cross-entropy method."""
 
 from cem_torch import distributions, optim, plot
+from cem_torch.estimation.estimate import estimate_expectation, estimate_probability
+from cem_torch.estimation.result import Estimate
 from cem_torch.optimisation.minimize import maximize, minimize
 from cem_torch.optimisation.result import Result
 from cem_torch.optimisation.search import Search
-from cem_torch.optimisation.smoothing import dynamic_smoothing
 from cem_torch.planning.methods import CEM, ICEM, MPPI, PredictiveSampling
 from cem_torch.planning.plan import Plan
 from cem_torch.planning.planner import Planner
+from cem_torch.smoothing import dynamic_smoothing
 
 __all__ = [
     "CEM",
     "ICEM",
     "MPPI",
+    "Estimate",
     "Plan",
     "Planner",
     "PredictiveSampling",
@@ -20,6 +23,8 @@ __all__ = [
     "Search",
     "distributions",
     "dynamic_smoothing",
+    "estimate_expectation",
+    "estimate_probability",
     "maximize",
     "minimize",
     "optim",

@@ -1,4 +1,4 @@
-"""Pictures of searches and plans. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of searches, estimates and plans. Each draws on `ax` or a new figure, and returns it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +9,12 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.distributions import Distribution
+from cem_torch.estimation.result import Estimate
 from cem_torch.extras import require
 from cem_torch.optimisation.result import Result
 from cem_torch.planning.plan import Plan
 
-__all__ = ["convergence", "probabilities", "rollouts", "search_path"]
+__all__ = ["convergence", "levels", "probabilities", "rollouts", "search_path"]
 
 
 def convergence(
@@ -97,6 +98,20 @@ def rollouts(
         ax.plot(*curve(sampled[row]), color="tab:blue", lw=0.6, alpha=0.5 - 0.4 * rank / len(shown))
     ax.plot(*curve(states), color="tab:red", lw=2, label="plan")
     ax.set(xlabel="steps from now" if x is None else f"state[{x}]", ylabel=f"state[{y}]")
+    ax.legend()
+    return ax
+
+
+def levels(estimate: Estimate, *, ax: Any = None) -> Any:
+    """The probability of each level on the way to a rare event, and the final 95% interval."""
+    if not estimate.levels:
+        raise ValueError("levels needs an estimate of a probability that searched for its proposal")
+    ax = _axes(ax)
+    ax.semilogy(estimate.levels, estimate.level_probabilities, "o-", label="levels")
+    if estimate.value > 0:
+        bars = np.abs(np.subtract(estimate.interval, estimate.value))[:, None]
+        ax.errorbar(estimate.levels[-1], estimate.value, bars, fmt="*", ms=12, label="estimate")
+    ax.set(xlabel="level", ylabel="probability of reaching it")
     ax.legend()
     return ax
 

@@ -46,14 +46,14 @@ class Selection(NamedTuple):
 
     rows: Tensor | None  # (E, *problems) of the elites; None for every sample
     weights: Tensor  # (E, *problems), relative to the best sample's
-    informed: Tensor  # (*problems,) whether the weights say anything
+    informed: Tensor | None  # (*problems,) whether the weights say anything; None if all do
 
     def to(self, like: Tensor) -> "Selection":
         """On the device of `like`, with weights in its dtype."""
         if self.weights.dtype == like.dtype and self.weights.device == like.device:
             return self
-        rows = None if self.rows is None else self.rows.to(like.device)
-        return Selection(rows, self.weights.to(like), self.informed.to(like.device))
+        rows, informed = tree_map(lambda x: x.to(like.device), (self.rows, self.informed))
+        return Selection(rows, self.weights.to(like), informed)
 
 
 def count(fraction: float, total: int) -> int:
@@ -145,6 +145,8 @@ def refit(
         updated = distribution.adapt(selected, weights)
     else:
         updated = distribution.blend(distribution.fit(selected, weights), smoothing)
+    if selection.informed is None:
+        return updated
     return choose(selection.informed, updated, distribution)
 
 

@@ -52,9 +52,8 @@ def valleys():
     for objective in (rosenbrock, ellipsoid):
         for name, solver in solvers.items():
             counts = np.array([solver(objective, seed) for seed in SEEDS])
-            print(
-                f"  {objective.__name__:11}{name:22}{np.median(counts):7.0f} ({np.isfinite(counts).sum()})"
-            )
+            solved = np.isfinite(counts).sum()
+            print(f"  {objective.__name__:11}{name:22}{np.median(counts):7.0f} ({solved})")
 
 
 def ask_tell(samples, variables):

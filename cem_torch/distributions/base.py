@@ -183,3 +183,13 @@ def draw(
 def first_parameter(distribution: Distribution) -> Tensor:
     """A floating parameter, whose dtype and device are the distribution's."""
     return next(p for p in leaves(distribution) if p.is_floating_point())
+
+
+def any_sample(distribution: Distribution) -> Tree:
+    """One sample, with no leading dimension, drawn without moving anyone's generator."""
+    generator = torch.Generator(first_parameter(distribution).device)
+    return tree_map(lambda x: x[0], distribution.sample(1, generator))
+
+
+def sample_shape(distribution: Distribution) -> Tree:
+    return tree_map(lambda x: list(x.shape), any_sample(distribution))

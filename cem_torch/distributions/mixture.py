@@ -12,6 +12,7 @@ from cem_torch.distributions.base import (
     Distribution,
     draw,
     first_parameter,
+    sample_shape,
     weighted_mean,
 )
 from cem_torch.distributions.categorical import as_probabilities, pick
@@ -33,10 +34,7 @@ class Mixture(Distribution):
         self.probs /= self.probs.sum()
         if self.probs.shape != (len(self.parts),):
             raise ValueError(f"probs must have shape ({len(self.parts)},), got {probs!r}")
-        shapes = [
-            tree_map(lambda x: [*x.shape[1:]], part.sample(1, torch.Generator(like.device)))
-            for part in self.components
-        ]
+        shapes = [sample_shape(part) for part in self.components]
         if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"components must have samples of one shape, got {shapes}")
 
@@ -46,7 +44,12 @@ class Mixture(Distribution):
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tree:
         chosen = pick(self.probs, draw(torch.rand, num_samples, self.probs[..., 0], generator))
-        return _select(chosen, [part.sample(num_samples, generator) for part in self.components])
+        if chosen.ndim > 1:
+            return select(chosen, [part.sample(num_samples, generator) for part in self.components])
+        counts = chosen.bincount(minlength=len(self.parts)).tolist()
+        groups = [p.sample(n, generator) for p, n in zip(self.components, counts, strict=True) if n]
+        places = chosen.argsort().argsort()
+        return tree_map(lambda *parts: torch.cat(parts)[places], *groups)
 
     def log_prob(self, samples: Tree) -> Tensor:
         return self._joint(samples).logsumexp(1)
@@ -69,7 +72,7 @@ class Mixture(Distribution):
     @property
     def centre(self) -> Tree:
         """That of the likeliest component."""
-        return _select(self.probs.argmax(-1), [part.centre for part in self.components])
+        return select(self.probs.argmax(-1), [part.centre for part in self.components])
 
     @property
     def spread(self) -> Tree:
@@ -99,7 +102,8 @@ class Mixture(Distribution):
         return self.replace(parts=parts, probs=shares.sum(0))
 
 
-def _select(chosen: Tensor, options: list[Tree]) -> Tree:
+def select(chosen: Tensor, options: list[Tree]) -> Tree:
+    """For each element of `chosen`, the option of that number."""
     result = options[0]
     for k, option in enumerate(options[1:], 1):
         result = choose(chosen == k, option, result)

@@ -30,8 +30,11 @@ class _Ordering(Distribution):
         """The probabilities (..., n) for a position, given the item before it."""
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
-        uniform = draw(torch.rand, num_samples, self.probs[..., 0], generator)
-        return self._walk(num_samples, lambda i, left: pick(left, uniform[..., i]))
+        return self.quantile(draw(torch.rand, num_samples, self.probs[..., 0], generator))
+
+    def quantile(self, uniform: Tensor) -> Tensor:
+        """Samples from uniforms (N, ..., n) in [0, 1), one for each position."""
+        return self._walk(len(uniform), lambda i, left: pick(left, uniform[..., i]))
 
     def log_prob(self, samples: Tensor) -> Tensor:
         chances = []

@@ -28,10 +28,15 @@ class TruncatedNormal(Normal):
         super().__init__(mean, std.where(self.high > self.low, 0))
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
-        """By the inverse CDF in log space, which needs no rejection however far the box is."""
+        uniform = draw(torch.rand, num_samples, self.mean.double(), generator)
+        return self.quantile((-uniform).log1p())
+
+    def quantile(self, log_uniform: Tensor) -> Tensor:
+        """Samples from logs of uniforms. In log space, no box is too far to need rejection."""
         sign, log_low, log_high = self._tail()
-        uniform = draw(torch.rand, num_samples, log_low, generator)
-        z = normal_quantile(log_high + (uniform * (log_low - log_high).expm1()).log1p())
+        z = normal_quantile(
+            (log_high + log_uniform).logaddexp(log_low + (-log_uniform.expm1()).log())
+        )
         samples = (self.mean + sign * self.std * z).to(self.mean.dtype)
         return samples.where(samples.isfinite(), self.mean).clamp(self.low, self.high)
 

@@ -54,8 +54,8 @@ def minimize(
             runs in float64.
         min_std: Stop when every variable's spread is below this; by default, 1e-7 of its first.
         min_change: Stop when no parameter changes by more than this in an iteration.
-        patience: Stop when the best value has not improved for this many iterations; by default
-            100, unless noisy.
+        patience: Stop when neither the best nor the mean value has improved for this many
+            iterations; by default 100, unless noisy.
         target: Stop at this value or better.
         max_iterations: A budget; 1,000 if no other is given.
         max_evaluations: A budget, never exceeded.

@@ -94,6 +94,7 @@ class Run:
     def _round(self, injections: int, share: float, watch: Callable[[Iterate], object]) -> None:
         search, rules = self.search, self.stopping
         record = np.full((2, self.size), math.inf)  # violation and score of this round's best
+        lowest_mean = np.full(self.size, math.inf)  # so that one lucky draw is no stall
         stalled, failed, injected = np.zeros((3, self.size), dtype=np.int64)
         while (active := self.reasons == "").any():
             began, previous, samples = time.monotonic(), search.distribution, search.ask()
@@ -105,7 +106,8 @@ class Run:
             best, mean = _summary(scores, violations, self.size)
             improved = _ahead(best, record)
             record = np.where(improved, best, record)
-            stalled = np.where(improved, 0, stalled + 1)
+            stalled = np.where(improved | (mean < lowest_mean), 0, stalled + 1)
+            lowest_mean = np.fmin(mean, lowest_mean)
             failed = np.where(np.isnan(mean), failed + 1, 0)
             if rules.target is not None:
                 value = mean if self.noisy else best[1]

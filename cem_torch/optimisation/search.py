@@ -9,9 +9,9 @@ from torch import Tensor
 
 from cem_torch import checks, step, storage
 from cem_torch.distributions import Distribution, MultivariateNormal
-from cem_torch.distributions.base import first_parameter
-from cem_torch.optimisation.smoothing import Schedule, check_schedule, smoothing_at
+from cem_torch.distributions.base import any_sample, first_parameter
 from cem_torch.optimisation.start import default_num_samples, reflect, starting_point
+from cem_torch.smoothing import Schedule, check_schedule, smoothing_at
 from cem_torch.tree import Tree, choose, leaves, tree_map
 
 
@@ -74,8 +74,7 @@ class Search:
         self._problems = () if self.num_problems is None else (self.num_problems,)
         self.iteration = 0
         unknown = torch.full(self._problems, math.inf, dtype=torch.float64, device=like.device)
-        any_sample = tree_map(lambda x: x[0], self._draw(1, torch.Generator(like.device)))
-        self._best = Best(any_sample, unknown, unknown)
+        self._best = Best(self._confine(any_sample(start)), unknown, unknown)
         self._contenders: list[tuple[Tree, Tensor, Tensor | None]] = []
 
     @property
@@ -95,7 +94,7 @@ class Search:
 
     def ask(self) -> Tree:
         """Samples to score: (N, ...), or (problems, N, ...)."""
-        samples = self._draw(self.num_samples, self._generator)
+        samples = self._confine(self.distribution.sample(self.num_samples, self._generator))
         return tree_map(_swap, samples) if self._problems else samples
 
     def tell(self, samples: Tree, scores: Any, violations: Any = None) -> None:
@@ -154,9 +153,6 @@ class Search:
         self.distribution, self._start, self._best = tensors
         self._contenders = []
         self.iteration, self.num_samples = state["iteration"], state["num_samples"]
-
-    def _draw(self, count: int, generator: torch.Generator) -> Tree:
-        return self._confine(self.distribution.sample(count, generator))
 
     def _confine(self, samples: Tree) -> Tree:
         return samples if self._box is None else reflect(samples, self._box)

@@ -1,41 +1,17 @@
-"""The optimisation examples run, and reach their reference figures as rates over seeds.
+"""The optimisation examples reach their reference figures as rates over seeds.
 
 A rate's bound lies about three standard errors from the rate expected.
 """
 
-import importlib.util
-from functools import cache
-from pathlib import Path
-
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
+from example_files import load
 from scipy.integrate import solve_ivp
-
-FOLDER = Path(__file__).parents[2] / "examples" / "optimisation"
-
-
-@cache
-def load(name):
-    spec = importlib.util.spec_from_file_location(name, FOLDER / f"{name}.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 def rate(hits):
     return np.asarray(hits).mean()
-
-
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.py")))
-def test_main_prints_and_draws(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    load(name).main()
-    plt.close("all")
-    printed = capsys.readouterr().out
-    assert "our" in printed and "nan" not in printed
-    assert [path.name for path in tmp_path.iterdir()] == [f"{name}.png"]
 
 
 @pytest.mark.parametrize(("start", "checked"), [(-10.0, 0.96), (-6.0, 0.98)])

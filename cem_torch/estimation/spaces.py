@@ -1,0 +1,153 @@
+"""Where samples are drawn: the user's own coordinates, or a standard normal space behind them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.special import log_ndtr
+
+from cem_torch import distributions as D
+from cem_torch.distributions.base import first_parameter
+from cem_torch.distributions.mixture import select
+from cem_torch.estimation.marginals import choice_map, log_density, quantile_map
+from cem_torch.tree import Tree
+
+
+class Space(NamedTuple):
+    nominal: Any  # the inputs' distribution in this space
+    to_inputs: Callable[[Tree], Tree]  # samples of this space as `performance` takes them
+
+
+class Marginals:
+    """Independent variables from torch.distributions or scipy.stats."""
+
+    def __init__(self, marginals: Sequence[Any]) -> None:
+        self.marginals = list(marginals)
+
+    def log_prob(self, samples: Tensor) -> Tensor:
+        columns = zip(self.marginals, samples.double().T, strict=True)
+        return torch.stack([log_density(m)(x) for m, x in columns]).sum(0).to(samples.device)
+
+
+def as_nominal(given: Any) -> D.Distribution | Marginals:
+    """One of our families in float64, or marginals."""
+    if isinstance(given, D.Distribution):
+        return given.to(dtype=torch.float64)
+    if isinstance(given, td.MultivariateNormal):
+        return as_nominal(D.MultivariateNormal(given.mean.double(), given.covariance_matrix))
+    if type(given).__name__ == "multivariate_normal_frozen":
+        return D.MultivariateNormal(given.mean, given.cov)
+    if isinstance(given, Sequence) and not isinstance(given, str) and given:
+        if all(isinstance(m, td.Bernoulli) and m.probs.numel() == 1 for m in given):
+            return D.Bernoulli(torch.tensor([m.probs.item() for m in given], dtype=torch.float64))
+        if all(
+            getattr(getattr(m, "dist", None), "name", "") == "bernoulli" and m.support() == (0, 1)
+            for m in given
+        ):
+            return D.Bernoulli(torch.tensor([m.mean() for m in given], dtype=torch.float64))
+        return Marginals(given)
+    if isinstance(given, td.Distribution) or hasattr(given, "support"):
+        return Marginals([given])
+    raise TypeError(
+        "nominal must be one of cem_torch.distributions, or a list of marginals from "
+        f"torch.distributions or scipy.stats, got {given!r}"
+    )
+
+
+def own_space(nominal: D.Distribution | Marginals) -> Space:
+    return Space(nominal, _with_columns)
+
+
+def standard_space(nominal: D.Distribution | Marginals, correlation: Any = None) -> Space:
+    """Inputs as a function of independent standard normals; `correlation` is a Gaussian copula."""
+    size, transform = _transform(nominal)
+    device = None if isinstance(nominal, Marginals) else first_parameter(nominal).device
+    zeros = torch.zeros(size, dtype=torch.float64, device=device)
+    if correlation is None:
+        return Space(D.Normal(zeros, 1.0), lambda u: _with_columns(transform(u)))
+    try:
+        copula = D.MultivariateNormal(zeros, correlation)
+    except ValueError as error:
+        raise ValueError(f"correlation must be a valid ({size}, {size}) matrix: {error}") from None
+    if not torch.allclose(copula.spread, zeros + 1):
+        raise ValueError(f"correlation must have ones on its diagonal, got {correlation}")
+    return Space(D.Normal(zeros, 1.0), lambda u: _with_columns(transform(u @ copula.factor.T)))
+
+
+def _with_columns(samples: Tree) -> Tree:
+    return samples[:, None] if isinstance(samples, Tensor) and samples.ndim == 1 else samples
+
+
+def _transform(nominal: Any) -> tuple[int, Callable[[Tensor], Tree]]:
+    """How many standard normals a sample takes, and the map from (M, that many) to samples."""
+    match nominal:
+        case Marginals():
+            return _columnwise(nominal.marginals, quantile_map, (len(nominal.marginals),))
+        case D.MultivariateNormal():
+            return len(nominal.mean), lambda u: nominal.mean + u @ nominal.factor.T
+        case D.TruncatedNormal():
+            return _elementwise(nominal.mean, lambda u: nominal.quantile(log_ndtr(u)))
+        case D.Normal():
+            return _elementwise(nominal.mean, lambda u: nominal.mean + nominal.std * u)
+        case D.Exponential():
+            return _elementwise(nominal.mean, lambda u: -nominal.mean * log_ndtr(-u))
+        case D.Bernoulli():
+            edge = -torch.special.ndtri(nominal.probs)
+            return _elementwise(edge, lambda u: (u > edge).double())
+        case D.Beta():
+            pairs = list(
+                zip(nominal.alpha.flatten().tolist(), nominal.beta.flatten().tolist(), strict=True)
+            )
+            size, unit = _columnwise(pairs, _beta_map, nominal.alpha.shape)
+            return size, lambda u: nominal.low.lerp(nominal.high, unit(u))
+        case D.Categorical():
+            rows = nominal.probs.reshape(-1, nominal.probs.shape[-1])
+            return _columnwise(list(rows), _index_map, nominal.probs.shape[:-1])
+        case D.Tour() | D.Permutation():
+            return len(nominal.probs), lambda u: nominal.quantile(
+                torch.special.ndtr(u).clamp(max=1 - 2**-53)
+            )
+        case D.Product():
+            sizes, maps = zip(*map(_transform, nominal.parts.values()), strict=True)
+            return sum(sizes), lambda u: {
+                name: f(part)
+                for name, f, part in zip(nominal.parts, maps, u.split(sizes, 1), strict=True)
+            }
+        case D.Mixture():
+            sizes, maps = zip(*map(_transform, nominal.components), strict=True)
+            chosen = _index_map(nominal.probs)
+            return max(sizes) + 1, lambda u: select(
+                chosen(u[:, -1]), [f(u[:, :size]) for f, size in zip(maps, sizes, strict=True)]
+            )
+    raise TypeError(f'for a {type(nominal).__name__}, use method="textbook" or method="crude"')
+
+
+def _elementwise(like: Tensor, function: Callable[[Tensor], Tensor]) -> tuple[int, Callable]:
+    return like.numel(), lambda u: function(u.reshape(len(u), *like.shape))
+
+
+def _columnwise(items: list[Any], make: Callable, shape: Sequence[int]) -> tuple[int, Callable]:
+    """One map for each column; items that repeat share theirs."""
+    maps = [*map(functools.cache(lambda i: make(items[i])), _first_places(items))]
+
+    def transform(u: Tensor) -> Tensor:
+        columns = [f(column) for f, column in zip(maps, u.T.contiguous(), strict=True)]
+        return torch.stack(columns, 1).view(len(u), *shape)
+
+    return len(items), transform
+
+
+def _first_places(items: list[Any]) -> list[int]:
+    places: dict[Any, int] = {}
+    return [places.setdefault(x if isinstance(x, tuple) else id(x), i) for i, x in enumerate(items)]
+
+
+def _beta_map(shapes: tuple[float, float]) -> Callable[[Tensor], Tensor]:
+    return quantile_map(td.Beta(*torch.tensor(shapes, dtype=torch.float64)))
+
+
+def _index_map(probs: Tensor) -> Callable[[Tensor], Tensor]:
+    return choice_map(torch.arange(len(probs)), probs.log())

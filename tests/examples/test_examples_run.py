@@ -1,0 +1,15 @@
+import matplotlib.pyplot as plt
+import pytest
+from example_files import PATHS, load
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_main_prints_and_draws(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    load(name).main()
+    plt.close("all")
+    printed = capsys.readouterr().out
+    assert printed and "nan" not in printed
+    if PATHS[name].parent.name != "planning":
+        assert "our" in printed
+        assert [path.name for path in tmp_path.iterdir()] == [f"{name}.png"]
