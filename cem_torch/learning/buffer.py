@@ -1,0 +1,90 @@
+"""The transitions that a model learns from."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cem_torch import checks, storage
+from cem_torch.learning.spaces import ActionFeatures, state_shape
+
+
+class Buffer:
+    """Transitions, kept as float64 on the host.
+
+    Args:
+        observation_space: A Gymnasium Box of any shape.
+        action_space: A Gymnasium Box, Discrete, MultiDiscrete or MultiBinary.
+        capacity: Beyond this many, each new transition takes the place of the oldest.
+    """
+
+    def __init__(
+        self, observation_space: Any, action_space: Any, *, capacity: int = 1_000_000
+    ) -> None:
+        self._capacity = checks.integer("capacity", capacity)
+        self._actions = ActionFeatures(action_space).cpu()
+        shape = state_shape(observation_space)
+        shapes = {"state": shape, "action": self._actions.shape, "next_state": shape, "reward": ()}
+        self._fields = {
+            name: torch.empty(0, *shape, dtype=torch.float64, device="cpu")
+            for name, shape in shapes.items()
+        }
+        self._added = 0
+
+    def __len__(self) -> int:
+        return min(self._added, self._capacity)
+
+    def add(self, state: Any, action: Any, next_state: Any, reward: Any = None) -> None:
+        """Copy in one transition, or N of them if every argument leads with N.
+
+        A NaN or infinite value, or a choice outside the space, is refused and nothing is added.
+        """
+        given = {"state": state, "action": action, "next_state": next_state}
+        if reward is not None:
+            given["reward"] = reward
+        batch = self._checked(given)
+        count = len(batch["state"])
+        batch.setdefault("reward", batch["state"].new_full((count,), torch.nan))
+        end = self._added + count
+        slots = torch.arange(self._added, end, device="cpu")[-self._capacity :] % self._capacity
+        for name, field in self._fields.items():
+            if len(field) < min(end, self._capacity):
+                room = min(2 * end, self._capacity) - len(field)
+                field = torch.cat([field, field.new_empty(room, *field.shape[1:])])
+            field[slots] = batch[name][-self._capacity :]
+            self._fields[name] = field
+        self._added = end
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Copies of `state`, `action`, `next_state` and `reward` (NaN if not given), (N, ...).
+
+        A transition keeps its row for as long as it is held.
+        """
+        return {name: field[: len(self)].clone() for name, field in self._fields.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return storage.pack("Buffer", **self._settings(), added=self._added, fields=self.tensors())
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        storage.check("Buffer", stored, **self._settings())
+        self._fields = {name: stored["fields"][name].cpu().clone() for name in self._fields}
+        self._added = stored["added"]
+
+    def _settings(self) -> dict[str, Any]:
+        shapes = [list(field.shape[1:]) for field in self._fields.values()]
+        return {"capacity": self._capacity, "shapes": shapes}
+
+    def _checked(self, given: dict[str, Any]) -> dict[str, Tensor]:
+        """The arguments of `add`, each as a batch (N, ...)."""
+        values = {name: checks.tensor(name, x).cpu().double() for name, x in given.items()}
+        batched = values["state"].ndim == self._fields["state"].ndim
+        rows = values["state"].shape[:1] if batched else ()
+        for name, value in values.items():
+            if value.shape != (shape := (*rows, *self._fields[name].shape[1:])):
+                raise ValueError(f"{name} must have shape {shape}, got {tuple(value.shape)}")
+            if not value.isfinite().all():
+                raise ValueError(f"{name} must be finite, got {value[~value.isfinite()][0]}")
+        batch = values if batched else {name: value[None] for name, value in values.items()}
+        if not self._actions.knows(batch["action"]):
+            raise ValueError(f"action must be in the action space, got {given['action']}")
+        return batch
