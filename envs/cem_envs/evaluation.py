@@ -18,10 +18,10 @@ def evaluate(task: Task, reset_seeds: Sequence[int], **overrides: Any) -> list[f
     planner = task.planner(num_envs=count, **overrides)
     returns, running = np.zeros(count), np.ones(count, dtype=bool)
     with closing(gym.make_vec(task.name, count, vectorization_mode="sync")) as envs:
-        envs.reset(seed=list(reset_seeds))  # type: ignore[arg-type]
+        observation, _ = envs.reset(seed=list(reset_seeds))  # type: ignore[arg-type]
         while running.any():
-            action = planner(task.state(envs), context=task.context(envs))
-            _, reward, terminated, truncated, _ = envs.step(action)
+            action = planner(task.observe(envs, observation), context=task.context(envs))
+            observation, reward, terminated, truncated, _ = envs.step(action)
             returns += reward * running
             running &= ~(terminated | truncated)
     return returns.tolist()

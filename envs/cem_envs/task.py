@@ -36,6 +36,10 @@ class Task(ABC):
         """A copy of the true state of `env`: `(S,)`, or `(B, S)` for a vector environment."""
         return read(env, "state")
 
+    def observe(self, env: gym.Env | VectorEnv, observation: Any) -> np.ndarray:
+        """What the planner is given once `env` has returned `observation`: by default, `state`."""
+        return self.state(env)
+
     def context(self, env: gym.Env | VectorEnv) -> dict[str, np.ndarray] | None:
         """What the cost needs besides the state, leading with B for a vector environment."""
         return None

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from cem_envs.cli import compare, listing, run
+from cem_envs.cli import compare, learn, listing, run
 
-JOBS = {"list": listing, "run": run, "compare": compare}
+JOBS = {"list": listing, "run": run, "compare": compare, "learn": learn}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -17,18 +17,27 @@ METHODS = {
 }
 
 
-def add_common(parser: argparse.ArgumentParser, *, episodes: int) -> None:
-    """Add the environment, the budget, and how to run and report."""
-    count = _at_least(1)
+def add_common(
+    parser: argparse.ArgumentParser,
+    *,
+    episodes: int | None,
+    env: str = "a name from `cem-torch list`",
+) -> None:
+    """Add the environment, the budget, and how to run and report.
+
+    `episodes` is the default of that flag, or None to leave it out; `env` is the help of ENV.
+    """
+    count = at_least(1)
     add = parser.add_argument
-    add("env", metavar="ENV", help="a name from `cem-torch list`")
-    add("--episodes", type=count, default=episodes, metavar="N", help="default: %(default)s")
+    add("env", metavar="ENV", help=env)
+    if episodes is not None:
+        add("--episodes", type=count, default=episodes, metavar="N", help="default: %(default)s")
     add(
         "--seed",
-        type=_at_least(0),
+        type=at_least(0),
         default=0,
         metavar="N",
-        help="of the planner and the first reset (default: 0)",
+        help="of the planner and the resets (default: 0)",
     )
     add("--device", type=_device, help="a torch device, such as cuda")
     add("--compile", action="store_true", help="compile the planner")
@@ -81,7 +90,9 @@ def output_file(*suffixes: str) -> Callable[[str], Path]:
     return parse
 
 
-def _at_least(minimum: int) -> Callable[[str], int]:
+def at_least(minimum: int) -> Callable[[str], int]:
+    """An argument type: an integer of `minimum` or more."""
+
     def parse(text: str) -> int:
         if not text.isdecimal() or int(text) < minimum:
             raise argparse.ArgumentTypeError(f"expected an integer >= {minimum}, got {text!r}")

@@ -18,12 +18,16 @@ import cem_torch as cem
 from cem_envs.cli import options
 from cem_envs.cli.output import number
 from cem_envs.evaluation import summarize
+from cem_envs.learning import checkpoint
 from cem_torch.extras import require
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_common(parser, episodes=1)
     parser.add_argument("--method", choices=options.METHODS, help="default: the task's own, tuned")
+    parser.add_argument(
+        "--model", type=Path, metavar="FILE", help="plan with a model from `cem-torch learn`"
+    )
     display = parser.add_mutually_exclusive_group()
     display.add_argument("--render", action="store_true", help="show the environment in a window")
     display.add_argument(
@@ -35,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    task = cem_envs.get(args.env)
+    task = checkpoint.load(args.env, args.model).task if args.model else cem_envs.get(args.env)
     budget = options.budget(task, args)
     method = {"method": args.method} if args.method else {}
     planner = task.planner(**budget, **method, **options.execution(args))
@@ -55,10 +59,10 @@ def execute(args: argparse.Namespace) -> None:
                 for episode in range(args.episodes):
                     bar.set_description(f"episode {episode + 1}/{args.episodes}", refresh=False)
                     bar.reset()
-                    env.reset(seed=args.seed + episode)
+                    observation, _ = env.reset(seed=args.seed + episode)
                     planner.reset()
                     shoot()
-                    for reward, latency in _play(task, env, planner):
+                    for reward, latency in _play(task, env, planner, observation):
                         rewards.append(reward)
                         latencies.append(latency)
                         shoot()
@@ -72,15 +76,17 @@ def execute(args: argparse.Namespace) -> None:
             print(json.dumps(result) if args.json else _describe(result))
 
 
-def _play(task: cem_envs.Task, env: gym.Env, planner: cem.Planner) -> Iterator[tuple[float, float]]:
+def _play(
+    task: cem_envs.Task, env: gym.Env, planner: cem.Planner, observation: Any
+) -> Iterator[tuple[float, float]]:
     """Play to the end of the episode, yielding each step's reward and planning time in ms."""
     terminated = truncated = False
     while not (terminated or truncated):
-        state, context = task.state(env), task.context(env)
+        state, context = task.observe(env, observation), task.context(env)
         start = time.perf_counter()
         action = planner(state, context=context)
         latency = 1000 * (time.perf_counter() - start)
-        _, reward, terminated, truncated, _ = env.step(action)
+        observation, reward, terminated, truncated, _ = env.step(action)
         yield float(reward), latency
 
 

@@ -1,0 +1,1 @@
+"""Control of a Gymnasium environment by a model that is learned from its observations."""
