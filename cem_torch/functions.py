@@ -27,13 +27,12 @@ class UserFunction:
             )
         except (TypeError, ValueError):  # a builtin
             self.extras: tuple[str, ...] = ()
-            self.needs_context = False
+            self.required: tuple[str, ...] = ()
             return
         parameters = signature.parameters
         self.extras = tuple(extra for extra in offered if extra in list(parameters)[arity:])
-        self.needs_context = (
-            "context" in self.extras and parameters["context"].default is inspect.Parameter.empty
-        )
+        empty = inspect.Parameter.empty
+        self.required = tuple(name for name in self.extras if parameters[name].default is empty)
         try:
             signature.bind(*range(arity), **dict.fromkeys(self.extras))
         except TypeError as error:
@@ -43,22 +42,27 @@ class UserFunction:
             ) from None
 
     def __call__(self, *arguments: Tree, **offered: Tree) -> Any:
-        extras = {
-            name: offered[name] if name == "context" else tree_map(torch.clone, offered[name])
-            for name in self.extras
-            if offered[name] is not None
-        }
-        return self.function(*tree_map(torch.clone, arguments), **extras)
+        extras = {}
+        for name in self.extras:
+            if (value := offered[name]) is not None:
+                extras[name] = value if name in ("context", "num_particles") else _copy(value)
+        return self.function(*[_copy(argument) for argument in arguments], **extras)
 
     def scores(self, rows: int, *arguments: Tree, **offered: Tree) -> Tensor:
         return checks.scores(self.name, self(*arguments, **offered), rows)
+
+
+def _copy(tree: Tree) -> Tree:
+    if isinstance(tree, Tensor):
+        return tree.clone(memory_format=torch.contiguous_format)
+    return tree_map(_copy, tree)
 
 
 def check_context(functions: list[UserFunction], context: Any) -> None:
     """Raise if a context is needed and missing, or given and unused."""
     if context is None:
         for function in functions:
-            if function.needs_context:
+            if "context" in function.required:
                 raise ValueError(f"{function.name} names context, and none was given")
     elif not any("context" in function.extras for function in functions):
         raise ValueError("context was given, and no function names a parameter `context`")

@@ -111,16 +111,20 @@ def best_row(scores: Tensor, selection: Selection) -> Tensor:
 
 
 def feasible_first(scores: Tensor, violations: Tensor) -> Tensor:
-    """Scores that rank feasible samples by score, and the rest after them by violation."""
+    """Scores that rank feasible samples by score, and the rest after them by violation.
+
+    If none is feasible, those of least violation count as such.
+    """
     scores, violations = usable(scores), usable(violations)
     valid = (scores < math.inf) & (violations < math.inf)
-    feasible = valid & (violations <= 0)
+    feasible = valid & (violations <= violations.where(valid, math.inf).amin(0).clamp(min=0))
     worst = scores.where(feasible, -math.inf).amax(0)
     best = scores.where(feasible, math.inf).amin(0)
     # Wide enough to survive rounding, and to leave soft weights nothing worth counting.
     margin = 1e3 * (worst - best + worst.abs()) + 1e-20
-    relative = violations / violations.where(valid, 0).amax(0)
-    behind = (worst + margin * (1 + relative)).where(feasible.any(0), violations)
+    # In the logarithm, so that one huge violation does not make the others look equal.
+    least = violations.where(valid & ~feasible, math.inf).amin(0)
+    behind = worst + margin * (1 + violations.log() - least.log())
     return scores.where(feasible, behind.where(valid, math.inf))
 
 

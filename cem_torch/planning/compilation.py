@@ -8,38 +8,56 @@ from typing import Any
 import torch
 
 
-class Compiled:
-    """`function` compiled whole on its first call. If that fails, it warns and runs eagerly."""
+class Compiler:
+    """Compiles each function on its first call. One failure warns, and then all run eagerly."""
 
-    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        from cem_torch.planning.columns import SplitColumns  # imports the compiler, which is slow
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        from torch._inductor import list_mode_options, list_options  # on use: a slow import
 
-        def entry(*arguments: Any) -> Any:
-            return function(*arguments)
+        from cem_torch.planning.columns import SplitColumns
 
-        # The compiler caches, and limits recompiles, by code object: give each planner its own.
-        own = types.FunctionType(entry.__code__.replace(), globals(), closure=entry.__closure__)
-        settings = {"post_grad_custom_pre_pass": SplitColumns(), "size_asserts": False, **options}
-        self.function, self.options = function, options
-        self.compiled: Callable[..., Any] | None = torch.compile(
-            own, fullgraph=True, dynamic=False, options=settings
-        )
+        options = dict(options)
+        mode = list_mode_options(options.pop("mode")) if "mode" in options else {}
+        if unknown := options.keys() - set(list_options()):
+            raise ValueError(f"compile takes mode and Inductor's options, got {sorted(unknown)}")
+        ours = {"post_grad_custom_pre_pass": SplitColumns(), "size_asserts": False}
+        self.options, self.failed = {**ours, **mode, **options}, False
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, (self.function, self.options)
+    def wrap(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return _Compiled(self, function)
+
+
+class _Compiled:
+    def __init__(self, compiler: Compiler, function: Callable[..., Any]) -> None:
+        self.compiler, self.function = compiler, function
+        self.compiled: Callable[..., Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "compiled": None}
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.compiled is None:
+        if self.compiler.failed:
             return self.function(*arguments)
+        if self.compiled is None:
+            self.compiled = _compile(self.function, self.compiler.options)
         try:
             return self.compiled(*arguments)
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).strip().splitlines()[:2])}"
         result = self.function(*arguments)  # a fault of the model itself is raised here, plainly
-        self.compiled = None
+        self.compiler.failed = True
         warnings.warn(
             f"the planner could not be compiled and runs eagerly. {cause}",
             RuntimeWarning,
             stacklevel=2,
         )
         return result
+
+
+def _compile(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    def entry(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    # The compiler caches, and limits recompiles, by code object: give each function its own.
+    own = types.FunctionType(entry.__code__.replace(), globals(), closure=entry.__closure__)
+    return torch.compile(own, fullgraph=True, dynamic=False, options=options)

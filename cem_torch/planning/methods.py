@@ -22,7 +22,8 @@ class Method(ABC):
         noise_exponent: Noise has power 1 / f^noise_exponent along the horizon: 0 is white,
             2 is slow and smooth.
         smoothing: The weight of each new fit; 1 means none.
-        execute: Act on the "best" sample or on the fitted "mean".
+        execute: Act on the "best" sample or on the fitted "mean". By default iCEM and predictive
+            sampling take the best, and so does every method under a constraint.
     """
 
     std: float = 0.5
@@ -30,8 +31,9 @@ class Method(ABC):
     local_fraction: float = 0.0
     noise_exponent: float = 0.0
     smoothing: float = 1.0
-    execute: Literal["best", "mean"] = "mean"
+    execute: Literal["best", "mean"] | None = None
 
+    executes: ClassVar[Literal["best", "mean"]] = "mean"
     samples_mean: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -40,7 +42,7 @@ class Method(ABC):
         checks.number("local_fraction", self.local_fraction, "[0, 1]")
         checks.number("noise_exponent", self.noise_exponent, "[0, 8]")
         checks.number("smoothing", self.smoothing, "(0, 1]")
-        checks.choice("execute", self.execute, ("best", "mean"))
+        checks.choice("execute", self.execute, ("best", "mean", None))
         self.weighting(1)
 
     @abstractmethod
@@ -111,7 +113,6 @@ class ICEM(CEM):
     scale_range: float = 30.0
     local_fraction: float = 0.7
     noise_exponent: float = 2.5
-    execute: Literal["best", "mean"] = "best"
     elite_fraction: float = 0.08
     ranked: bool = True
     std_smoothing: float | None = 0.5
@@ -119,7 +120,8 @@ class ICEM(CEM):
     momentum_fraction: float | None = None
     population_decay: float = 1.0
 
-    samples_mean: ClassVar[bool] = True
+    executes = "best"
+    samples_mean = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -175,7 +177,8 @@ class PredictiveSampling(Method):
     local_fraction: float = 0.7
     std: float = 1.0
     noise_exponent: float = 2.5
-    execute: Literal["best", "mean"] = "best"
+
+    executes = "best"
 
     def weighting(self, num_samples: int) -> Weighting:
         return Weighting(1 / num_samples)

@@ -12,10 +12,9 @@ from torch import Tensor
 
 
 def make_keys(seed: int, count: int) -> Tensor:
-    """`count` int64 keys. The first ones do not depend on how many there are."""
-    return torch.from_numpy(
-        np.random.SeedSequence(seed).generate_state(count, np.uint64).view("i8")
-    )
+    """Keys (count, 2), int64. The first ones do not depend on how many there are."""
+    keys = np.random.SeedSequence(seed).generate_state(2 * count, np.uint64)
+    return torch.tensor(keys.view(np.int64).reshape(count, 2))
 
 
 def next_key(key: Tensor) -> Tensor:

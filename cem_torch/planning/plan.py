@@ -6,8 +6,9 @@ from typing import Any
 import torch
 
 from cem_torch import step
-from cem_torch.planning.iteration import Iteration, Progress
+from cem_torch.planning.iteration import Iteration
 from cem_torch.planning.spaces import as_column
+from cem_torch.planning.stepping import Step
 from cem_torch.tree import Tree, tree_map
 
 
@@ -18,12 +19,12 @@ class Plan:
     Attributes:
         action: The action to take now.
         actions: The whole plan, (H, ...).
-        states: The states it is predicted to visit, (H + 1, ...), from the present one. None for
-            a planner made by `from_rollout`.
+        states: The states it is predicted to visit, (H + 1, ...), from the one where its first
+            action takes effect; the mean of any particles. None with `from_rollout`.
         cost: The cost of these very actions.
-        feasible: Whether the search found a plan of finite cost.
+        feasible: Whether the search found a plan of finite cost that keeps the constraint.
         num_rollouts: Candidates tried in this step, for each environment.
-        iterations: Iterations run in this step.
+        iterations: Iterations run in this step; 0 between plans.
         effective_sample_size: Of the last iteration's weights.
         nonfinite_fraction: The share of this step's rollouts whose cost was NaN or infinite.
         sampled_states: With `samples=True`, the last iteration's rollouts, (N, H + 1, ...).
@@ -44,24 +45,30 @@ class Plan:
 
 
 def report(
-    iteration: Iteration, history: list[Progress], state: Tree, context: Tree, samples: bool
+    iteration: Iteration, taken: Step, state: Tree, context: Tree, samples: bool
 ) -> dict[str, Tree]:
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
-    last = history[-1]
-    chosen = as_column(last.memory.plan)
-    outcome = iteration.score(last.memory, chosen, state, context, record=True)
-    costs = torch.cat([progress.costs for progress in history])
+    sampler, memory, last = iteration.sampler, taken.memory, taken.last
+    steps = sampler.steps(memory, as_column(memory.plan))
+    cost, violation, states = tree_map(
+        lambda x: x[0], iteration.scorer.score(memory, steps, state, context, trace=True)
+    )
+    feasible = taken.found & cost.isfinite()
     fields = {
-        "action": last.action,
-        "actions": iteration.decode(last.memory, chosen)[:, 0].clone(),
-        "states": tree_map(lambda x: x[0], outcome.states),
-        "cost": outcome.cost[0],
-        "feasible": last.memory.found & outcome.cost[0].isfinite(),
-        "effective_sample_size": step.effective_sample_size(last.weights),
-        "nonfinite_fraction": (~costs.isfinite()).to(iteration.dtype).mean(0),
+        "action": taken.action,
+        "actions": sampler.decode(steps[..., 0]).transpose(0, 1),
+        "states": states,
+        "cost": cost,
+        "feasible": feasible if violation is None else feasible & (violation <= 0),
+        "effective_sample_size": torch.zeros_like(cost),
+        "nonfinite_fraction": torch.zeros_like(cost),
     }
-    if samples:
-        states = iteration.score(last.memory, last.samples, state, context, record=True).states
+    if last is not None:
+        fields["effective_sample_size"] = step.effective_sample_size(last.weights)
+        fields["nonfinite_fraction"] = (~torch.cat(taken.costs).isfinite()).to(cost.dtype).mean(0)
+    if last is not None and samples:
+        steps = sampler.steps(memory, last.samples, limited=True)
+        states = iteration.scorer.score(memory, steps, state, context, trace=True).states
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)
         fields["sampled_costs"] = last.costs.T
     return fields

@@ -1,5 +1,6 @@
 """The planner that users hold: it checks inputs, owns the memory and runs the iterations."""
 
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -9,14 +10,14 @@ from torch import Tensor, nn
 
 from cem_torch import checks, storage
 from cem_torch.functions import check_context
-from cem_torch.inputs import as_batch
+from cem_torch.inputs import as_batch, dense
 from cem_torch.planning import noise
-from cem_torch.planning.compilation import Compiled
-from cem_torch.planning.iteration import Iteration, Progress
+from cem_torch.planning.iteration import Iteration
 from cem_torch.planning.methods import Method, as_method
+from cem_torch.planning.models import SequenceModel, StepModel
 from cem_torch.planning.plan import Plan, report
 from cem_torch.planning.problem import Problem
-from cem_torch.planning.rollout import SequenceModel, StepModel
+from cem_torch.planning.stepping import Step, search, take_step
 from cem_torch.tree import Tree, choose, leaves, tree_map
 
 
@@ -41,10 +42,24 @@ class Planner(nn.Module):
         knots: Plan this many evenly spaced values in place of one a step.
         interpolation: Between knots: "hold", "linear" (the default) or "cubic".
         num_envs: Make this many independent plans; state, context and action then lead with it.
+        particles: Roll each candidate out this many times. The functions may name `particle`
+            ((M,) int64) and `num_particles`, and the dynamics `noise`: standard normals shaped
+            like the state, common to all candidates.
+        risk: Reduce the particles' costs by "mean", "worst" or "cvar".
+        tail_fraction: For "cvar", the worst share of particles that is averaged; 0.25.
+        policy: `(state) -> action`, whose rollouts join the candidates.
+        policy_samples: How many of them; 1. More suit a stochastic policy.
+        constraint: `(state, action) -> (M,)` or `(M, k)`. Plans that keep it at most 0 rank first.
+        max_change: The most that an action may change in a step: a number, or one for each.
+        time_limit: Seconds for a step. No iteration but the first starts unless expected to fit.
+        replan_every: Search on every nth call; the others return the plan's next actions.
+        delay: An action takes effect this many steps after it is returned.
+        chunk_size: The most rows that a function gets in one call, to bound memory.
+        autocast: Run the model's matrix products in this dtype, such as `torch.bfloat16`.
         seed: None draws one from torch's global generator.
         device: By default that of the model's parameters, or else of the first state.
         dtype: Likewise.
-        compile: Compile each iteration whole. A dict also passes options to `torch.compile`.
+        compile: Compile each iteration whole. A dict gives `mode` and Inductor options too.
     """
 
     def __init__(
@@ -63,6 +78,18 @@ class Planner(nn.Module):
         knots: int | None = None,
         interpolation: str | None = None,
         num_envs: int | None = None,
+        particles: int | None = None,
+        risk: str = "mean",
+        tail_fraction: float | None = None,
+        policy: Callable[..., Tensor] | None = None,
+        policy_samples: int | None = None,
+        constraint: Callable[..., Tensor] | None = None,
+        max_change: Any = None,
+        time_limit: float | None = None,
+        replan_every: int = 1,
+        delay: int = 0,
+        chunk_size: int | None = None,
+        autocast: torch.dtype | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -72,12 +99,18 @@ class Planner(nn.Module):
         stepwise: dict[str, Any] = {
             "terminal_cost": terminal_cost,
             "terminated": terminated,
-            "discount": discount,
+            "constraint": constraint,
+            "policy": policy,
         }
         model: StepModel | SequenceModel
         if isinstance(dynamics, SequenceModel):
             model = dynamics
-            model.refuse(**stepwise)
+            for name, value in {
+                **stepwise,
+                "discount": None if discount == 1 else discount,
+            }.items():
+                if value is not None:
+                    raise TypeError(f"from_rollout takes no {name}: make it part of the rollout")
         else:
             model = StepModel(dynamics, cost, **stepwise)
         self._problem = Problem(
@@ -89,13 +122,22 @@ class Planner(nn.Module):
             iterations=iterations,
             knots=knots,
             interpolation=interpolation,
+            discount=discount,
             num_envs=num_envs,
+            particles=particles,
+            risk=risk,
+            tail_fraction=tail_fraction,
+            policy_samples=policy_samples,
+            chunk_size=chunk_size,
+            max_change=max_change,
+            time_limit=time_limit,
+            replan_every=replan_every,
+            delay=delay,
+            autocast=autocast,
+            compile=compile,
         )
-        if not isinstance(compile, (bool, Mapping)):
-            raise TypeError(f"compile must be True, False or a dict of options, got {compile!r}")
         if dtype is not None and not getattr(dtype, "is_floating_point", False):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
-        self._compile_options = None if compile is False else {} if compile is True else compile
         for function in model.functions:
             if function.module is not None:
                 self.add_module(function.name, function.module)
@@ -108,8 +150,8 @@ class Planner(nn.Module):
         like = (torch.empty(0) if own is None else own.new_empty(0)).to(device, dtype)
         for module in self.children():
             module.to(device, dtype)
-        self._place(like.device, like.dtype)
-        self._memory = self._iteration.start(self._keys(checks.seed(seed)))
+        self._iteration = Iteration(self._problem, like.device, like.dtype)
+        self._memory = self._iteration.sampler.start(self._keys(checks.seed(seed)))
 
     @classmethod
     def from_rollout(
@@ -145,38 +187,50 @@ class Planner(nn.Module):
 
     def forward(self, state: Any, context: Any = None) -> Any:
         """The action to take in `state`: a tensor for a tensor, else NumPy."""
-        inputs = self._inputs(state, context)
+        deadline, inputs = self._deadline(), self._inputs(state, context)
         with _Inference(self):
-            last = self._search(*inputs)[-1]
-        action = self._output(last.action, state, is_action=True)
-        self._commit(last)
+            taken = take_step(self._problem, self._iteration, self._memory, *inputs, deadline)
+        action = self._output(taken.action, state, is_action=True)
+        self._commit(taken)
         return action
 
     def plan(self, state: Any, context: Any = None, *, samples: bool = False) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
-        inputs = self._inputs(state, context)
+        deadline, inputs = self._deadline(), self._inputs(state, context)
         with _Inference(self):
-            history = self._search(*inputs)
-            fields = report(self._iteration, history, *inputs, samples)
+            taken = take_step(self._problem, self._iteration, self._memory, *inputs, deadline)
+            fields = report(self._iteration, taken, *inputs, samples)
         plan = Plan(
             **{k: self._output(v, state, k.startswith("action")) for k, v in fields.items()},
-            num_rollouts=sum(self._problem.populations[: len(history)]),
-            iterations=len(history),
+            num_rollouts=sum(map(len, taken.costs)),
+            iterations=len(taken.costs),
         )
-        self._commit(history[-1])
+        self._commit(taken)
         return plan
 
-    def reset(self, mask: Any = None, *, seed: int | None = None) -> None:
+    def warm_up(self, state: Any, context: Any = None) -> None:
+        """Pay for compilation now, with inputs of the real shapes. The planner stays as it is."""
+        inputs = self._inputs(state, context)
+        with _Inference(self):
+            search(self._problem, self._iteration, self._memory, *inputs, None)
+
+    def reset(self, mask: Any = None, *, seed: int | None = None, action: Any = None) -> None:
         """Forget the plans of all environments, or of those where `mask` (B,) is true.
 
         The random numbers run on, as a Gymnasium environment's do, unless `seed` is given.
+        `action` is the one now in force, by default the middle of the space: plans, `max_change`
+        and `delay` start from it.
         """
-        key = self._memory.key if seed is None else self._keys(checks.seed(seed))
-        memory = self._iteration.start(key)
+        sampler = self._iteration.sampler
+        keys = self._memory.keys if seed is None else self._keys(checks.seed(seed))
+        if action is not None:
+            action = as_batch("action", action, self.num_envs, self.device, self.dtype)
+            action = sampler.actions.checked("action", action, len(keys))
+        memory = sampler.start(keys, action)
         if mask is not None:
             mask = checks.mask(mask, () if self.num_envs is None else (self.num_envs,))
             memory = choose(mask.to(self.device), memory, self._memory)
-        self._memory = memory
+        self._memory = tree_map(dense, memory)
 
     def follow(self, env: Any) -> Any:
         """Wrap a Gymnasium environment, single or vector, to reset this planner with it."""
@@ -201,23 +255,19 @@ class Planner(nn.Module):
         problem = self._problem
         return f"{problem.method}, horizon={problem.horizon}, samples={problem.populations}"
 
-    def _search(self, state: Tree, context: Tree) -> list[Progress]:
-        """Run the iterations of one step, and leave the planner as it is."""
-        memory, history = self._memory, []
-        for num_samples in self._problem.populations:
-            history.append(self._iterate(memory, state, context, num_samples))
-            memory = history[-1].memory
-        return history
+    def _deadline(self) -> float | None:
+        limit = self._problem.time_limit
+        return None if limit is None else time.perf_counter() + limit
 
-    def _commit(self, last: Progress) -> None:
+    def _commit(self, taken: Step) -> None:
         """The one place where a step changes the planner, so that a failed step changes nothing."""
-        if not all(last.memory.found.tolist()):
+        if not all(taken.found.tolist()):
             warnings.warn(
                 "every rollout had a NaN or infinite cost; the planner keeps its previous plan",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        self.__dict__["_memory"] = last.shifted  # past Module.__setattr__, which is slow
+        self.__dict__["_memory"] = taken.shifted  # past Module.__setattr__, which is slow
 
     def _inputs(self, state: Any, context: Any) -> tuple[Tree, Tree]:
         check_context(self._problem.model.functions, context)
@@ -240,21 +290,15 @@ class Planner(nn.Module):
         if isinstance(given, Tensor):
             return tree_map(lambda x: x.to(given.device), value)
         if is_action:
-            return self._iteration.actions.to_numpy(value)[()]
+            return self._iteration.sampler.actions.to_numpy(value)[()]
         return tree_map(lambda x: checks.array(x)[()], value)
 
     def _keys(self, seed: int) -> Tensor:
         return noise.make_keys(seed, self.num_envs or 1).to(self.device)
 
-    def _place(self, device: torch.device, dtype: torch.dtype) -> None:
-        self._iteration = Iteration(self._problem, device, dtype)
-        self._iterate: Callable[..., Progress] = self._iteration
-        if self._compile_options is not None:
-            self._iterate = Compiled(self._iteration, self._compile_options)
-
     def _move(self, device: torch.device, dtype: torch.dtype) -> None:
         if (device, dtype) != (self.device, self.dtype):
-            self._place(device, dtype)
+            self._iteration = Iteration(self._problem, device, dtype)
             self._memory = tree_map(
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), self._memory
             )

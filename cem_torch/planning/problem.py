@@ -1,18 +1,22 @@
 """A planner's settings, checked."""
 
-from dataclasses import dataclass, field
+import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
 from cem_torch import checks
 from cem_torch.planning.methods import Method
-from cem_torch.planning.rollout import SequenceModel, StepModel
-from cem_torch.planning.spaces import Choices, actions_of
+from cem_torch.planning.models import SequenceModel, StepModel
+from cem_torch.planning.spaces import Actions, Choices, actions_of
 from cem_torch.planning.spline import INTERPOLATIONS
 
+_LONGEST_UNROLLED = 60  # steps; compile time grows with them
 
-@dataclass(kw_only=True)
+
+@dataclasses.dataclass(kw_only=True)
 class Problem:
     """What a planner was asked to do, whatever its device and dtype."""
 
@@ -22,33 +26,75 @@ class Problem:
     horizon: int
     num_samples: int
     iterations: int
+    discount: float
     knots: int | None
     interpolation: str | None
     num_envs: int | None
-    populations: list[int] = field(init=False)  # rollouts in each iteration
+    particles: int | None
+    risk: str
+    tail_fraction: float | None
+    policy_samples: int | None
+    chunk_size: int | None
+    max_change: Any
+    time_limit: float | None
+    replan_every: int
+    delay: int
+    autocast: torch.dtype | None
+    compile: bool | Mapping[str, Any]
 
     def __post_init__(self) -> None:
         self.horizon = checks.integer("horizon", self.horizon)
         self.num_samples = checks.integer("num_samples", self.num_samples, 2)
         self.iterations = checks.integer("iterations", self.iterations)
-        if self.num_envs is not None:
-            self.num_envs = checks.integer("num_envs", self.num_envs)
+        self.replan_every = checks.integer("replan_every", self.replan_every, 1, self.horizon)
+        self.delay = checks.integer("delay", self.delay, 0)
+        self.discount = checks.number("discount", self.discount, "(0, 1]")
+        for name in ("num_envs", "particles", "policy_samples", "chunk_size"):
+            if getattr(self, name) is not None:
+                setattr(self, name, checks.integer(name, getattr(self, name)))
+        if self.time_limit is not None:
+            checks.number("time_limit", self.time_limit, "(0, inf)")
+        checks.choice("autocast", self.autocast, (None, torch.bfloat16, torch.float16))
+        actions = actions_of(self.action_space, self.method, torch.device("cpu"), torch.float64)
+        self._check_method(isinstance(actions, Choices))
+        self._check_knots(isinstance(actions, Choices))
+        self._check_max_change(actions)
+        self._check_particles()
+        self._check_execution()
+
+    def names(self, parameter: str) -> bool:
+        """Whether any of the user's functions names this parameter."""
+        return parameter in self.named
+
+    def fingerprint(self) -> dict[str, Any]:
+        """The settings that give a stored memory its meaning."""
+        names = ("horizon", "knots", "interpolation", "num_envs", "delay")
+        return {"method": type(self.method).__name__, **{n: getattr(self, n) for n in names}}
+
+    def _check_method(self, discrete: bool) -> None:
+        # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
+        constrained = self.model.constraint is not None
+        if self.method.execute is None:
+            execute = "best" if constrained else self.method.executes
+            self.method = dataclasses.replace(self.method, execute=execute)
         method = self.method
+        self.samples_mean = method.samples_mean or constrained
+        if self.model.policy is not None:
+            self.policy_samples = self.policy_samples or 1
+        elif self.policy_samples is not None:
+            raise ValueError(f"policy_samples={self.policy_samples} needs a policy, got None")
         self.populations = [method.population(self.num_samples, i) for i in range(self.iterations)]
-        reused = method.num_kept(self.num_samples) + method.samples_mean
-        if reused >= min(self.populations):
+        given = method.num_kept(self.num_samples) + self.samples_mean + (self.policy_samples or 0)
+        if given >= min(self.populations):
             raise ValueError(
-                f"num_samples must exceed the {reused} samples that {type(method).__name__} "
-                f"reuses, got {self.num_samples}"
+                f"num_samples must exceed the {given} samples that are reused or come from the "
+                f"policy, got {min(self.populations)}"
             )
-        actions = actions_of(self.action_space, method, torch.device("cpu"), torch.float64)
-        discrete = isinstance(actions, Choices)
         if discrete and method.std > 1:
             raise ValueError(f"std must be at most 1 for discrete actions, got {method.std}")
         for name in ("control_cost", "momentum_fraction"):
             if discrete and getattr(method, name, None):
                 raise ValueError(f"{name} needs a Box of actions, got {self.action_space}")
-        self._check_knots(discrete)
 
     def _check_knots(self, discrete: bool) -> None:
         if self.knots is None:
@@ -60,12 +106,47 @@ class Problem:
             self.interpolation = "hold" if discrete else "linear"
         checks.choice("interpolation", self.interpolation, ["hold"] if discrete else INTERPOLATIONS)
 
-    def fingerprint(self) -> dict[str, Any]:
-        """The settings that give a stored memory its meaning."""
-        return {
-            "method": type(self.method).__name__,
-            "horizon": self.horizon,
-            "knots": self.knots,
-            "interpolation": self.interpolation,
-            "num_envs": self.num_envs,
-        }
+    def _check_max_change(self, actions: Actions) -> None:
+        if self.max_change is None:
+            return
+        if actions.whole:
+            raise ValueError(f"max_change needs a floating-point Box, got {self.action_space}")
+        limit = checks.tensor("max_change", self.max_change).double()
+        if limit.shape not in ((), actions.shape) or not (limit > 0).all():
+            raise ValueError(
+                f"max_change must be positive: a number, or of shape {actions.shape}; "
+                f"got {self.max_change}"
+            )
+        self.max_change = limit.flatten()
+
+    def _check_particles(self) -> None:
+        self.named = {name for function in self.model.functions for name in function.extras}
+        self.is_noisy = self.particles is not None and self.names("noise")
+        if self.particles is None and any("noise" in f.required for f in self.model.functions):
+            raise ValueError("dynamics names noise, so particles must be given")
+        checks.choice("risk", self.risk, ("mean", "worst", "cvar"))
+        if self.risk != "mean" and (self.particles or 1) == 1:
+            raise ValueError(f"risk={self.risk!r} needs several particles, got {self.particles}")
+        if self.risk == "cvar":
+            tail = 0.25 if self.tail_fraction is None else self.tail_fraction
+            self.tail_fraction = checks.number("tail_fraction", tail, "(0, 1]")
+        elif self.tail_fraction is not None:
+            raise ValueError(f'tail_fraction needs risk="cvar", got {self.risk!r}')
+
+    def _check_execution(self) -> None:
+        groups = (self.num_envs or 1) * (self.particles or 1)
+        self.chunk_candidates = None
+        if self.chunk_size is not None:
+            self.chunk_candidates = checks.integer("chunk_size", self.chunk_size, groups) // groups
+        if not isinstance(self.compile, (bool, Mapping)):
+            raise TypeError(f"compile must be True, False or a dict, got {self.compile!r}")
+        self.compile_options = (
+            {} if self.compile is True else None if self.compile is False else dict(self.compile)
+        )
+        # Chunks and long horizons reuse one compiled stretch of steps, best of a dividing length.
+        is_long = self.horizon > _LONGEST_UNROLLED and isinstance(self.model, StepModel)
+        self.compiles_whole = (
+            not is_long and (self.chunk_candidates or math.inf) >= self.num_samples
+        )
+        lengths = range(20, 7, -1) if is_long else [self.horizon]
+        self.stretch_length = min(lengths, key=lambda length: self.horizon % length)

@@ -29,7 +29,7 @@ class Actions(ABC):
         self.std, self.std_weight = method.std, float(method.std_weight())
         self.shape: tuple[int, ...] = tuple(space.shape)
         self.size = math.prod(self.shape)
-        self.numpy_dtype = space.dtype
+        self.numpy_dtype, self.whole = space.dtype, not np.issubdtype(space.dtype, np.floating)
 
     @abstractmethod
     def around(self, plan: Tensor) -> Any:
@@ -55,6 +55,15 @@ class Actions(ABC):
     def encode(self, actions: Tensor) -> Tensor:
         """Actions (..., A) as the nearest samples (..., A)."""
 
+    def checked(self, name: str, actions: Any, rows: int) -> Tensor:
+        """A user's actions (rows, *shape) as (rows, A). What is not finite becomes rest."""
+        actions = checks.tensor(name, actions).to(self.rest.device)
+        if actions.shape != (rows, *self.shape):
+            expected = (rows, *self.shape)
+            raise ValueError(f"{name} must give actions {expected}, got {tuple(actions.shape)}")
+        flat, rest = actions.reshape(rows, self.size), self.decode(self.rest)
+        return flat.where(flat.isfinite(), rest).to(rest.dtype)
+
     def to_numpy(self, actions: Tensor) -> np.ndarray:
         return checks.array(actions).astype(self.numpy_dtype)
 
@@ -66,7 +75,6 @@ class Continuous(Actions):
         self, space: Any, method: Method, device: torch.device, dtype: torch.dtype
     ) -> None:
         super().__init__(space, method)
-        self.whole = not np.issubdtype(space.dtype, np.floating)
         low, high = (torch.tensor(b.ravel().astype(float)) for b in (space.low, space.high))
         bounded = (low > -_UNBOUNDED) & (high < _UNBOUNDED)
         centre = ((low + high) / 2).where(bounded, torch.zeros_like(low).clamp(low, high))

@@ -17,15 +17,15 @@ class Steps:
     def __init__(self, horizon: int) -> None:
         self.num_knots, self.spacing = horizon, 1
 
-    def evaluate(self, knots: Tensor, phase: Tensor) -> Tensor:
-        """Knots (K, A, B, N) as steps (H, A, B, N), `phase` (B,) steps after the first knot."""
+    def evaluate(self, knots: Tensor, clock: Tensor) -> Tensor:
+        """Knots (K, A, B, N) as steps (H, A, B, N), `clock` (B,) steps after the reset."""
         return knots
 
-    def knots_of(self, steps: Tensor, phase: Tensor) -> Tensor:
+    def knots_of(self, steps: Tensor, clock: Tensor) -> Tensor:
         """The knots of a curve through steps (H, A, B, N)."""
         return steps
 
-    def shift(self, knots: Tensor, phase: Tensor, dim: int) -> Tensor:
+    def shift(self, knots: Tensor, clock: Tensor, dim: int) -> Tensor:
         """Knots (B, ...) one step later. Past the last knot, its value is held."""
         length = knots.shape[dim]
         later = (torch.arange(length, device=knots.device) + 1).clamp(max=length - 1)
@@ -60,20 +60,22 @@ class Spline(Steps):
         self.index = torch.tensor(index, device=device)  # (taps, phases, H)
         self.weights = torch.tensor(np.stack(list(taps.values())), device=device, dtype=dtype)
 
-    def evaluate(self, knots: Tensor, phase: Tensor) -> Tensor:
+    def evaluate(self, knots: Tensor, clock: Tensor) -> Tensor:
+        phase = clock % self.spacing
         terms = [
             _rows(knots, index[phase].T) * weights[phase].T[:, None, :, None]
             for index, weights in zip(self.index, self.weights, strict=True)
         ]
         return sum(terms[1:], terms[0])
 
-    def knots_of(self, steps: Tensor, phase: Tensor) -> Tensor:
-        times = torch.arange(self.num_knots, device=phase.device)[:, None] * self.spacing - phase
+    def knots_of(self, steps: Tensor, clock: Tensor) -> Tensor:
+        times = torch.arange(self.num_knots, device=clock.device)[:, None] * self.spacing
+        times = times - clock % self.spacing
         return _rows(steps, times.clamp(0, len(steps) - 1))
 
-    def shift(self, knots: Tensor, phase: Tensor, dim: int) -> Tensor:
-        passed = align(phase == self.spacing - 1, knots)
-        return super().shift(knots, phase, dim).where(passed, knots)
+    def shift(self, knots: Tensor, clock: Tensor, dim: int) -> Tensor:
+        passed = align((clock + 1) % self.spacing == 0, knots)
+        return super().shift(knots, clock, dim).where(passed, knots)
 
 
 def _rows(values: Tensor, index: Tensor) -> Tensor:

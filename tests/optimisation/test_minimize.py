@@ -94,7 +94,6 @@ def test_maximize_reports_in_the_objectives_own_sign():
     [
         ({"min_std": 0.01}, True, lambda r: r.history[-1].spread < 0.01 <= r.history[-2].spread),
         ({"min_change": 0.01}, True, lambda r: 1e-4 < r.history[-1].spread < 0.05),
-        ({"patience": 1}, True, lambda r: r.history[-1].best == r.history[-2].best),
         ({"target": 1e-4}, True, lambda r: r.fun <= 1e-4 < r.history[-2].best),
         ({"max_iterations": 3}, False, lambda r: r.nit == 3),
         ({"max_evaluations": 450}, False, lambda r: r.nfev == 400),
@@ -106,6 +105,12 @@ def test_each_stopping_rule(rule, success, holds):
     found = cem.minimize(objective, START, seed=0, **rule)
     assert [found.reason] == list(rule) and found.success is success and holds(found)
     assert found.nfev == len(torch.cat(objective.seen))
+
+
+def test_patience_ends_a_search_that_no_longer_improves():
+    found = cem.minimize(lambda x: sphere(x).round(), START, patience=3, seed=0)
+    means = [iterate.mean for iterate in found.history]
+    assert found.reason == "patience" and found.success and means.index(min(means)) == found.nit - 4
 
 
 def test_the_time_limit_is_kept(monkeypatch):

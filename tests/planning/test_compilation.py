@@ -60,7 +60,7 @@ def test_one_graph_serves_new_weights_goals_and_episodes(device):
     assert counters["stats"]["unique_graphs"] == graphs + 1
     clone = copy.deepcopy(compiled)
     assert (
-        clone.dynamics is not model and clone._iterate.function.model.dynamics.module is not model
+        clone.dynamics is not model and clone._iteration.run.function.__self__ is clone._iteration
     )
 
 

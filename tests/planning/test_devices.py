@@ -7,6 +7,8 @@ from plants import METHODS, UNIT, planner
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from cem_torch.planning.stepping import take_step
+
 
 class OnlyMeta(TorchDispatchMode):
     """Fails on any operation that touches a tensor off the device. Meta tensors hold no values,
@@ -34,14 +36,22 @@ def test_the_step_stays_on_its_device_and_reads_nothing(method, space, knots):
         iterations=1,
         num_envs=2,
         terminated=lambda s, t: s[:, 0] > t,
+        dynamics=lambda s, a, noise, particle: s + noise * particle[:, None],
+        particles=2,
+        risk="cvar",
+        constraint=lambda s, a: s,
+        policy=lambda s: s[:, 0].view(-1, *space.shape),
+        delay=1,
+        discount=0.9,
     ).to("meta")
     state = torch.empty(2, 2, device="meta")
     with OnlyMeta() as mode:
-        action = p._search(state, None)[-1].action
+        action = take_step(p._problem, p._iteration, p._memory, state, None, None).action
     assert action.is_meta and mode.operations > 50
 
 
 def test_the_check_catches_a_stray_tensor():
     p = planner(lambda s, a: s * torch.tensor(2.0)).to("meta")
+    state = torch.empty(1, 2, device="meta")
     with pytest.raises(AssertionError), OnlyMeta():
-        p._search(torch.empty(1, 2, device="meta"), None)
+        take_step(p._problem, p._iteration, p._memory, state, None, None)

@@ -26,7 +26,7 @@ def test_defaults_come_within_five_percent_of_the_riccati_optimum(name, device):
     a, b, bound = linear_plant(name)
     value = linalg.solve_discrete_are(a, b, np.eye(len(a)), 0.1 * np.eye(b.shape[1]))
     a, b, value = (torch.tensor(x, dtype=torch.float32, device=device) for x in (a, b, value))
-    state = torch.randn(8, len(a), generator=torch.Generator().manual_seed(0)).to(device)
+    state = torch.randn(40, len(a), generator=torch.Generator().manual_seed(0)).to(device)
     state = state / state.norm(dim=1, keepdim=True)
 
     def dynamics(x, u):
@@ -36,9 +36,9 @@ def test_defaults_come_within_five_percent_of_the_riccati_optimum(name, device):
         return x.square().sum(1) + 0.1 * u.square().sum(1)
 
     space = spaces.Box(-bound, bound, (b.shape[1],))
-    planner = cem.Planner(dynamics, cost, space, horizon=15, num_envs=8, seed=0)
+    planner = cem.Planner(dynamics, cost, space, horizon=15, num_envs=40, seed=0)
     optimum, paid = (state @ value * state).sum(), 0
-    for _ in range(60):
+    for _ in range(40):
         action = planner(state)
         paid, state = paid + cost(state, action).sum(), dynamics(state, action)
     assert 0.9999 < (paid + (state @ value * state).sum()) / optimum < 1.05

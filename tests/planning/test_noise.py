@@ -7,14 +7,14 @@ from cem_torch.planning import noise
 
 
 def test_noise_is_standard_normal_over_many_keys():
-    draws = noise.normal(noise.make_keys(0, 200), 30, 100).transpose(0, 1).flatten(1).numpy()
+    draws = noise.normal(noise.make_keys(0, 200)[:, 0], 30, 100).transpose(0, 1).flatten(1).numpy()
     p_values = [stats.kstest(row, "norm").pvalue for row in draws]
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
 
 
 def test_neighbours_steps_and_environments_are_independent():
-    keys = noise.make_keys(1, 2)
+    keys = noise.make_keys(1, 2)[:, 0]
     x = noise.uniform(keys, 256, 1024)
     pairs = [
         (x[1:], x[:-1]),
