@@ -1,6 +1,6 @@
 """Planning, optimisation and rare-event estimation with the cross-entropy method."""
 
-from cem_torch import distributions, learning, optim, plot
+from cem_torch import distributions, learning, optim, plot, simulators
 from cem_torch.estimation.estimate import estimate_expectation, estimate_probability
 from cem_torch.estimation.result import Estimate
 from cem_torch.optimisation.minimize import maximize, minimize
@@ -30,4 +30,5 @@ __all__ = [
     "minimize",
     "optim",
     "plot",
+    "simulators",
 ]

@@ -1,6 +1,7 @@
 """Calling a user's objective on a batch of samples."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.functions import UserFunction
+from cem_torch.parallel import Workers
 from cem_torch.tree import Tree, leaves, tree_map
 
 
@@ -23,33 +25,59 @@ class Objective:
     """
 
     def __init__(
-        self, name: str, function: Callable[..., Any], *, vectorized: bool, several: bool = False
+        self,
+        name: str,
+        function: Callable[..., Any],
+        workers: Workers,
+        *,
+        vectorized: bool,
+        several: bool = False,
     ) -> None:
         checks.choice("vectorized", vectorized, (True, False))
-        self.function = UserFunction(name, function, 1, ("context",))
-        self.vectorized, self.several = vectorized, several
+        self.function, self.workers = UserFunction(name, function, 1, ("context",)), workers
+        self.evaluate = partial(_evaluate, self.function, vectorized, several)
 
     def __call__(self, samples: Tree, context: Tree = None) -> Tensor:
-        like, name = leaves(samples)[0], self.function.name
-        with torch.no_grad():
-            if self.vectorized:
-                result = self.function(samples, context=context)
-            else:
-                result = self._one_by_one(len(like), samples, context)
-        if self.several:
-            return checks.violations(name, result, len(like)).to(like.device)
-        try:
-            return checks.scores(name, result, len(like)).to(like.device)
-        except ValueError as error:
-            hint = "; for a function of one sample, set vectorized=False" if self.vectorized else ""
-            raise ValueError(f"{error}{hint}") from None
+        like = leaves(samples)[0]
+        chunks = [
+            tree_map(itemgetter(s), (samples, context)) for s in self.workers.spans(len(like))
+        ]
+        if self.workers.executor is None:
+            results = self.workers.map(self.evaluate, chunks)
+        else:  # arrays travel plainly; a tensor would take its whole storage along
+            arrays = [tree_map(checks.array, chunk) for chunk in chunks]
+            results = [
+                *map(torch.tensor, self.workers.map(partial(_on_arrays, self.evaluate), arrays))
+            ]
+        return torch.cat(results).to(like.device)
 
-    def _one_by_one(self, rows: int, samples: Tree, context: Tree) -> list[Any]:
-        arrays = tree_map(lambda x: np.array(checks.array(x)), (samples, context))
-        results = []
-        for i in range(rows):
-            x, own = tree_map(itemgetter(i), arrays)
-            extras = {} if own is None else dict.fromkeys(self.function.extras, own)
-            value = self.function.function(x, **extras)
-            results.append(checks.array(value) if isinstance(value, Tensor) else value)
-        return results
+
+def _on_arrays(evaluate: Callable[[Tree], Tensor], chunk: Tree) -> np.ndarray:
+    return checks.array(evaluate(tree_map(torch.tensor, chunk)))
+
+
+@torch.no_grad()
+def _evaluate(function: UserFunction, vectorized: bool, several: bool, chunk: Tree) -> Tensor:
+    samples, context = chunk
+    rows = len(leaves(samples)[0])
+    result = (
+        function(samples, context=context) if vectorized else _one_by_one(function, rows, chunk)
+    )
+    if several:
+        return checks.violations(function.name, result, rows)
+    try:
+        return checks.scores(function.name, result, rows)
+    except ValueError as error:
+        hint = "; for a function of one sample, set vectorized=False" if vectorized else ""
+        raise ValueError(f"{error}{hint}") from None
+
+
+def _one_by_one(function: UserFunction, rows: int, chunk: Tree) -> list[Any]:
+    arrays = tree_map(lambda x: np.array(checks.array(x)), chunk)
+    results = []
+    for i in range(rows):
+        x, context = tree_map(itemgetter(i), arrays)
+        extras = {} if context is None else dict.fromkeys(function.extras, context)
+        value = function.function(x, **extras)
+        results.append(checks.array(value) if isinstance(value, Tensor) else value)
+    return results

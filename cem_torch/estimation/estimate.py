@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from cem_torch.estimation.result import Estimate, conclude, not_reached
 from cem_torch.estimation.sampler import Sampler
 from cem_torch.estimation.spaces import Marginals, Space, as_nominal, own_space, standard_space
 from cem_torch.evaluation import Objective
+from cem_torch.parallel import Workers
 from cem_torch.smoothing import check_schedule
 
 _TUNING = {
@@ -66,6 +68,8 @@ def estimate_expectation(
     elite_fraction: float | None = None,
     smoothing: Smoothing | None = None,
     vectorized: bool = True,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
     seed: int | None = None,
     _event: tuple[float | None, float] = (None, 1.0),
 ) -> Estimate:
@@ -85,10 +89,17 @@ def estimate_expectation(
         smoothing: For the same, the weight of each fit, or a dict of them by parameter name. By
             default 1, except that a normal keeps the nominal's spread.
         vectorized: If false, the function gets one sample at a time, as NumPy.
+        executor: A `concurrent.futures.Executor` that evaluates the samples, in chunks.
+        chunk_size: The most samples in one call; with an executor, by default a sixteenth of them.
         seed: None draws one from torch's global generator.
     """
     level, sign = _event
-    function = Objective("h" if level is None else "performance", h, vectorized=vectorized)
+    function = Objective(
+        "h" if level is None else "performance",
+        h,
+        Workers(executor, chunk_size),
+        vectorized=vectorized,
+    )
     tuning = {"num_samples": num_samples, "elite_fraction": elite_fraction, "smoothing": smoothing}
     method = _method(method, proposal, tuning, is_event=level is not None)
     if final_samples is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from cem_torch.optimisation.result import History, Iterate, Result
 from cem_torch.optimisation.run import Run
 from cem_torch.optimisation.search import Search
 from cem_torch.optimisation.stopping import CONVERGED, MESSAGES, Stopping
+from cem_torch.parallel import Workers
 from cem_torch.tree import stack, tree_map
 
 
@@ -39,6 +41,8 @@ def minimize(
     restarts: int = 0,
     injections: int = 0,
     injection_share: float | None = None,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
     progress: bool = False,
     _sign: float = 1.0,
     **settings: Any,
@@ -64,6 +68,8 @@ def minimize(
         restarts: On converging, start again this many times, each with twice the samples.
         injections: On converging, first widen the distribution and go on, this many times.
         injection_share: The share of the first spread that an injection gives back; 0.3.
+        executor: A `concurrent.futures.Executor` that evaluates the samples, in chunks.
+        chunk_size: The most samples in one call; with an executor, by default a sixteenth of them.
         progress: Show a progress bar.
         settings: Those of `Search`: `low`, `high`, `num_samples`, `elite_fraction`,
             `temperature`, `target_ess`, `smoothing`, `num_problems` and `seed`.
@@ -84,10 +90,11 @@ def minimize(
     stopping = Stopping(
         min_std, min_change, patience, target, max_iterations, max_evaluations, time_limit
     )
-    scoring = Objective("objective", objective, vectorized=vectorized)
+    workers = Workers(executor, chunk_size)
+    scoring = Objective("objective", objective, workers, vectorized=vectorized)
     limiting = None
     if constraint is not None:
-        limiting = Objective("constraint", constraint, vectorized=vectorized, several=True)
+        limiting = Objective("constraint", constraint, workers, vectorized=vectorized, several=True)
     check_context([f.function for f in (scoring, limiting) if f is not None], context)
 
     if not vectorized:

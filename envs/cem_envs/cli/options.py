@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from cem_envs.task import Task
+from cem_envs.task import BaseTask
 
 METHODS = {
     "cem": "CEM",
@@ -51,7 +51,7 @@ def add_common(
     budget.add_argument("--horizon", type=count, metavar="N", help="steps to look ahead")
 
 
-def budget(task: Task, args: argparse.Namespace) -> dict[str, int]:
+def budget(task: BaseTask, args: argparse.Namespace) -> dict[str, int]:
     """The planner's keywords that set its work: the task's, changed by the flags."""
     iterations = args.iterations or task.settings["iterations"]
     samples = args.samples or task.settings["num_samples"]

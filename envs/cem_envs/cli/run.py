@@ -1,11 +1,13 @@
 """Control an environment, and report the return and the planner's latency."""
 
 import argparse
+import difflib
 import json
 import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,12 @@ import cem_torch as cem
 from cem_envs.cli import options
 from cem_envs.cli.output import number
 from cem_envs.evaluation import summarize
+from cem_envs.fallback import Copied
 from cem_envs.learning import checkpoint
+from cem_envs.task import BaseTask
 from cem_torch.extras import require
+
+_STEP_LIMIT = 1000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,45 +45,66 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    task = checkpoint.load(args.env, args.model).task if args.model else cem_envs.get(args.env)
-    budget = options.budget(task, args)
-    method = {"method": args.method} if args.method else {}
-    planner = task.planner(**budget, **method, **options.execution(args))
-
     render_mode = "human" if args.render else "rgb_array" if args.video else None
     if render_mode:
         os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")  # it would go to stdout
         require("pygame", "video")
+    with _make(args.env, render_mode) as env:
+        task: BaseTask
+        if args.model:
+            task = checkpoint.load(args.env, args.model).task
+        else:
+            task = cem_envs.get(args.env) if args.env in cem_envs.names() else Copied(env)
+        _run(task, env, args)
+
+
+def _make(name: str, render_mode: str | None) -> gym.Env:
+    if name not in gym.registry and ":" not in name:  # "module:Name-v0" registers on import
+        known = {candidate.lower(): candidate for candidate in gym.registry}
+        [nearest] = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0)
+        raise ValueError(f"no environment is named {name!r}; the nearest is {known[nearest]!r}")
+    if name in gym.registry and ".mujoco." in str(gym.spec(name).entry_point):
+        require("mujoco", "mujoco")
+    return gym.make(name, **({"render_mode": render_mode} if render_mode else {}))  # type: ignore[arg-type]
+
+
+def _run(task: BaseTask, env: gym.Env, args: argparse.Namespace) -> None:
+    budget = options.budget(task, args)
+    method = {"method": args.method} if args.method else {}
+    planner = task.planner(**budget, **method, **options.execution(args))
+    # An environment with no limit of its own might never end.
+    limit = (env.spec and env.spec.max_episode_steps) or _STEP_LIMIT
 
     episodes: list[list[float]] = []  # the rewards of each finished episode
     rewards: list[float] = []
     latencies: list[float] = []
     try:
-        with gym.make(task.name, render_mode=render_mode) as env, _camera(env, args.video) as shoot:
-            limit = gym.spec(task.name).max_episode_steps
-            with tqdm(total=limit, unit="step", leave=False, disable=None) as bar:
-                for episode in range(args.episodes):
-                    bar.set_description(f"episode {episode + 1}/{args.episodes}", refresh=False)
-                    bar.reset()
-                    observation, _ = env.reset(seed=args.seed + episode)
-                    planner.reset()
+        with (
+            _camera(env, args.video) as shoot,
+            tqdm(total=limit, unit="step", leave=False, disable=None) as bar,
+        ):
+            for episode in range(args.episodes):
+                bar.set_description(f"episode {episode + 1}/{args.episodes}", refresh=False)
+                bar.reset()
+                observation, _ = env.reset(seed=args.seed + episode)
+                planner.reset()
+                shoot()
+                for reward, latency in islice(_play(task, env, planner, observation), limit):
+                    rewards.append(reward)
+                    latencies.append(latency)
                     shoot()
-                    for reward, latency in _play(task, env, planner, observation):
-                        rewards.append(reward)
-                        latencies.append(latency)
-                        shoot()
-                        bar.update()
-                    episodes.append(rewards)
-                    rewards = []
+                    bar.update()
+                episodes.append(rewards)
+                rewards = []
     finally:
         if latencies:
-            result = {"env": task.name, "method": args.method, "seed": args.seed, **budget}
+            result = {"env": args.env, "method": args.method, "seed": args.seed, **budget}
             result |= _measure(episodes, rewards, latencies)
             print(json.dumps(result) if args.json else _describe(result))
 
 
 def _play(
-    task: cem_envs.Task, env: gym.Env, planner: cem.Planner, observation: Any
+    task: BaseTask, env: gym.Env, planner: cem.Planner, observation: Any
 ) -> Iterator[tuple[float, float]]:
     """Play to the end of the episode, yielding each step's reward and planning time in ms."""
     terminated = truncated = False
