@@ -15,10 +15,11 @@ class Networks(nn.Module):
 
     def __init__(self, members: int, sizes: Sequence[int], generator: torch.Generator) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(
-            _Layer(members, inputs, outputs, generator)
-            for inputs, outputs in pairwise([*sizes[:-1], 2 * sizes[-1]])
-        )
+        hidden = [_Layer(members, *pair, 1.0, generator) for pair in pairwise(sizes[:-1])]
+        last = _Layer(
+            members, sizes[-2], 2 * sizes[-1], 0.1, generator
+        )  # starts near the data's own spread
+        self.layers = nn.ModuleList([*hidden, last])
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and log std (P, N, outputs) of inputs (P, N, inputs); x[p] goes to member p % E."""
@@ -30,10 +31,12 @@ class Networks(nn.Module):
 
 
 class _Layer(nn.Module):
-    def __init__(self, members: int, inputs: int, outputs: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, members: int, inputs: int, outputs: int, gain: float, generator: torch.Generator
+    ) -> None:
         super().__init__()
         weight = torch.randn(members, inputs, outputs, generator=generator)
-        self.weight = nn.Parameter(weight * inputs**-0.5)
+        self.weight = nn.Parameter(weight * gain / inputs**0.5)
         self.bias = nn.Parameter(torch.zeros(members, 1, outputs))
 
     def forward(self, x: Tensor) -> Tensor:

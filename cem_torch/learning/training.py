@@ -65,7 +65,7 @@ def fit(
     training, held_out = _split(len(buffer), holdout_fraction, inputs.device)
     test = inputs[held_out].expand(model.members, -1, -1), targets[held_out]
     networks = copy.deepcopy(best._networks).requires_grad_()
-    optimizer = torch.optim.Adam(networks.parameters(), fused=True)
+    optimizer = torch.optim.Adam(networks.parameters(), betas=(0.9, 0.99), fused=True)
     lowest, _ = _evaluate(networks, *test)
     improved = 0
     for update in range(1, max_updates + 1):
@@ -76,7 +76,8 @@ def fit(
         ]
         with torch.enable_grad():
             optimizer.zero_grad()
-            _objective(*networks(inputs[rows]), targets[rows]).backward()
+            mean, log_std = networks(inputs[rows])
+            _objective(mean, log_std, targets[rows]).backward()
         optimizer.step()
         if update % _CHECK_EVERY and update < max_updates:
             continue
@@ -129,9 +130,11 @@ def _log_loss(mean: Tensor, log_std: Tensor, targets: Tensor) -> Tensor:
 def _objective(mean: Tensor, log_std: Tensor, targets: Tensor) -> Tensor:
     """The log loss weighted by the std, lest what is hard to predict be written off as noise.
 
-    This is beta-NLL (Seitzer et al., 2022) with beta = 1/2.
+    This is beta-NLL (Seitzer et al., 2022) with beta = 1/2, and weights that sum to 1 for each
+    member, so that the gradient does not fade as the std shrinks.
     """
-    return (_log_loss(mean, log_std, targets) * log_std.detach().exp()).mean((1, 2)).sum()
+    weights = log_std.detach().flatten(1).softmax(1)
+    return (weights * _log_loss(mean, log_std, targets).flatten(1)).sum()
 
 
 @torch.no_grad()
