@@ -16,16 +16,22 @@ def pendulum(state: Tensor, action: Tensor) -> Tensor:
 
 def cartpole(state: Tensor, action: Tensor, next_state: Tensor) -> Tensor:
     """The distance from standing still, upright, at the centre."""
-    position, speed, angle, spin = next_state.unbind(-1)
-    return 0.2 * position**2 + 0.1 * speed**2 + 10 * angle**2 + 0.1 * spin**2
+    position, speed, angle, _ = next_state.unbind(-1)
+    return angle**2 + 0.01 * (position**2 + speed**2)
 
 
 KNOWN: dict[str, dict[str, Any]] = {
     "Pendulum-v1": {
         "cost": pendulum,
-        "horizon": 30,
-        "method": cem.ICEM(std=3, scale_range=30, noise_exponent=3.5),
+        "horizon": 20,
+        "method": cem.ICEM(std=10, scale_range=100, noise_exponent=3.5),
     },
-    "CartPole-v1": {"cost": cartpole, "horizon": 25, "num_samples": 32, "iterations": 1},
+    "CartPole-v1": {
+        "cost": cartpole,
+        "horizon": 25,
+        "num_samples": 64,
+        "iterations": 1,
+        "method": "cem",
+    },
 }
 """Keywords of `cem_torch.Planner`, by environment."""
