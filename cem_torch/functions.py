@@ -42,20 +42,24 @@ class UserFunction:
             ) from None
 
     def __call__(self, *arguments: Tree, **offered: Tree) -> Any:
+        return self.on_own(*[copy(argument) for argument in arguments], **offered)
+
+    def on_own(self, *arguments: Tree, **offered: Tree) -> Any:
+        """The same call, on positional arguments that the function is free to overwrite."""
         extras = {}
         for name in self.extras:
             if (value := offered[name]) is not None:
-                extras[name] = value if name in ("context", "num_particles") else _copy(value)
-        return self.function(*[_copy(argument) for argument in arguments], **extras)
+                extras[name] = value if name in ("context", "num_particles") else copy(value)
+        return self.function(*arguments, **extras)
 
     def scores(self, rows: int, *arguments: Tree, **offered: Tree) -> Tensor:
         return checks.scores(self.name, self(*arguments, **offered), rows)
 
 
-def _copy(tree: Tree) -> Tree:
+def copy(tree: Tree) -> Tree:
     if isinstance(tree, Tensor):
         return tree.clone(memory_format=torch.contiguous_format)
-    return tree_map(_copy, tree)
+    return tree_map(copy, tree)
 
 
 def check_context(functions: list[UserFunction], context: Any) -> None:

@@ -27,8 +27,7 @@ def as_batch(
     tensor = checks.tensor(name, value)
     keeps_dtype = isinstance(value, Tensor) or tensor.dtype == torch.bool
     if tensor.is_floating_point() or not keeps_dtype:
-        # The sum is a quick first look; inf - inf can fool it.
-        if (total := tensor.sum().item()) != total and tensor.isnan().any():
+        if _has_nan(tensor):
             raise ValueError(f"{name} must be free of NaN, got {value}")
         tensor = checks.cast(tensor, device, dtype)
     else:
@@ -44,10 +43,20 @@ def as_batch(
 
 def dense(tensor: Tensor) -> Tensor:
     """`tensor` with row-major strides, also in dimensions of size 1."""
-    strides = [math.prod(tensor.shape[i + 1 :]) for i in range(tensor.ndim)]
+    strides: list[int] = []
+    stride = 1
+    for size in reversed(tensor.shape):
+        strides.insert(0, stride)
+        stride *= size
     if tensor.stride() == tuple(strides) and not torch.compiler.is_compiling():
         return tensor
     return tensor.clone(memory_format=torch.contiguous_format).as_strided(tensor.shape, strides)
+
+
+def _has_nan(tensor: Tensor) -> bool:
+    if tensor.ndim == 1 and tensor.shape[0] < 64:  # quicker than any tensor operation
+        return any(map(math.isnan, tensor.tolist()))
+    return bool(tensor.isnan().any())
 
 
 def _is_part(value: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cem_torch import checks, step, storage
+from cem_torch import checks, limits, step, storage
 from cem_torch.distributions import Normal
 from cem_torch.distributions.normal import spread_from
 
@@ -133,6 +133,8 @@ class CEM(torch.optim.Optimizer):
             raise ValueError("no parameter requires gradients, so there is nothing to train")
         for group in self.param_groups:
             _check_group(group)
+        size = 2 * self.num_samples * limits.size_of(tuple(groups))
+        limits.check_fits("the population", size, next(iter(groups)).device, "num_samples")
         old = {p: self._distribution(p, group) for p, group in groups.items()}
         # A stream for each step: the state is two integers, and moves between devices.
         entropy = np.random.SeedSequence([self._seed, self._steps])

@@ -13,7 +13,7 @@ NOISE, EPISODES = 0.03, 100
 
 
 def episodes(label, noise, first_seed, **settings):
-    planner = TASK.planner(num_envs=EPISODES, seed=0, compile=True, **settings)
+    planner = TASK.planner(num_envs=EPISODES, seed=0, **settings)
     envs = gym.make_vec(TASK.name, EPISODES, vectorization_mode="sync", noise=noise)
     envs.reset(seed=first_seed)
     running, (collided, arrived, steps) = np.ones(EPISODES, bool), np.zeros((3, EPISODES))
@@ -33,7 +33,7 @@ def collisions(first_seed):
 
     def cost(state, action, next_state, context):
         """Time, and a price on contact itself: no margin is built in."""
-        return 1 + 20 * (TASK.clearance(next_state, context) < 0)
+        return 1 + 5 * (TASK.clearance(next_state, context) < 0)
 
     def contact(state, action, next_state, context):
         return 1e-4 - TASK.clearance(next_state, context)  # the margin covers float32 rounding
@@ -42,10 +42,10 @@ def collisions(first_seed):
         return 1 + 0 * state[:, 0]
 
     print("| Planner | Collisions | Arrivals | Steps to arrive |\n|---|--:|--:|--:|")
-    uncertain = {"dynamics": noisy, "cost": cost, "particles": 16, "horizon": 15, "num_samples": 64}
+    uncertain = {"dynamics": noisy, "cost": cost, "particles": 32, "horizon": 10, "num_samples": 24}
     episodes("noisy, mean", NOISE, first_seed, **uncertain)
-    episodes("noisy, CVaR", NOISE, first_seed, **uncertain, risk="cvar", tail_fraction=0.125)
-    episodes("exact, constraint", 0, first_seed, cost=duration, constraint=contact, horizon=20)
+    episodes("noisy, CVaR", NOISE, first_seed, **uncertain, risk="cvar", tail_fraction=1 / 16)
+    episodes("exact, constraint", 0, first_seed, cost=duration, constraint=contact, horizon=20, num_samples=64)
 
 
 def latency(limit=0.010):

@@ -1,45 +1,147 @@
-"""Time one compiled iteration beside pytorch_mppi, on the same functions."""
+"""Time a whole call, from state to action, beside other planners on the same functions.
 
-import math
-import statistics
+Every planner runs one iteration of the same number of rollouts, in turns, in one process.
+"""
+
+import argparse
 import time
+import warnings
+from functools import partial
+from typing import NamedTuple
 
 import gymnasium as gym
+import numpy as np
+import speed_peers as peers
 import torch
-from pytorch_mppi import MPPI
+from speed_models import MODELS
+from timing import interleaved
 
 import cem_torch as cem
 
-
-def dynamics(state, action):
-    angle, speed = state[:, 0], state[:, 1]
-    speed = (speed + 0.05 * (15 * torch.sin(angle) + 3 * action[:, 0])).clamp(-8, 8)
-    return torch.stack([angle + 0.05 * speed, speed], dim=1)
+METHODS = {method: {"method": method, "compile": True} for method in ("cem", "icem", "mppi")}
+EAGER = {f"{method}, eager": {"method": method} for method in METHODS}
 
 
-def cost(state, action):
-    angle = (state[:, 0] + math.pi) % (2 * math.pi) - math.pi
-    return angle**2 + 0.1 * state[:, 1] ** 2 + 0.001 * action[:, 0] ** 2
+class Case(NamedTuple):
+    model: str
+    samples: int
+    ours: dict
+    envs: int | None = None
+    horizon: int = 30
 
 
-size = {"num_samples": 1024, "horizon": 30}
-peers = [MPPI(dynamics, cost, 2, torch.eye(1), u_max=torch.tensor(2.0), **size) for _ in range(2)]
-peers[1].compile()
-space = gym.spaces.Box(-2, 2, (1,))
-calls = {
-    "pytorch_mppi": peers[0].command,
-    "pytorch_mppi, compiled": peers[1].command,
-    "cem_torch": cem.Planner(dynamics, cost, space, iterations=1, compile=True, **size),
+CASES = {
+    **{
+        f"{model} {samples}": Case(model, samples, METHODS | EAGER)
+        for samples in (1024, 100)
+        for model in ("pendulum", "cart-pole", "vehicle")
+    },
+    "pendulum 64x256": Case("pendulum", 256, METHODS, envs=64),
+    "network 512": Case(
+        "network",
+        512,
+        {"icem": {"compile": True}, "icem, bfloat16": {"compile": True, "autocast": torch.bfloat16}},
+    ),
 }
-state = torch.tensor([3.0, 0.0])
-times = {name: [] for name in calls}
-with torch.no_grad():
-    for _ in range(20):
-        for name, call in calls.items():
-            for _ in range(20):
-                start = time.perf_counter()
-                call(state)
-                times[name].append(time.perf_counter() - start)
-medians = {name: statistics.median(values) for name, values in times.items()}
-for name, median in medians.items():
-    print(f"{name:24} {1e6 * median:8.0f} us {median / medians['cem_torch']:6.1f}x")
+
+
+def planner(case, device, **settings):
+    model = MODELS[case.model](torch, device)
+    space = gym.spaces.Box(-model.bound, model.bound, (model.num_actions,))
+    sizes = {"horizon": case.horizon, "num_samples": case.samples, "num_envs": case.envs}
+    return cem.Planner(model.dynamics, model.cost, space, iterations=1, seed=0, device=device, **sizes, **settings)
+
+
+def start_state(case, device):
+    state = torch.tensor(MODELS[case.model](torch, device).state, device=device)
+    return state if case.envs is None else state.repeat(case.envs, 1)
+
+
+def peak_megabytes(call, device):
+    """The most tensor memory that one call holds at once."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        call()
+        return (torch.cuda.max_memory_allocated(device) - before) / 1e6
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = [e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]
+    return np.cumsum([0, *changes]).max() / 1e6
+
+
+def measure(name, device, seconds):
+    """Print a case's table, and return how many times faster than the best torch peer ours are."""
+    case = CASES[name]
+    arguments = MODELS[case.model](torch, device), case.samples, case.horizon, case.envs, device
+    theirs = {
+        "pytorch_mppi": peers.pytorch_mppi(*arguments, compiled=False),
+        "pytorch_mppi, compiled": peers.pytorch_mppi(*arguments, compiled=True),
+    }
+    others = {}
+    if case.envs is None:
+        theirs["TorchRL"] = peers.torchrl(*arguments)
+        if case.model != "network":
+            others["JAX"] = peers.jax_mppi(MODELS[case.model], case.samples, case.horizon)
+    ours = {label: planner(case, device, **settings) for label, settings in case.ours.items()}
+    state = start_state(case, device)
+
+    def whole_call(function):
+        action = function(state)
+        return action.cpu() if device.type != "cpu" and torch.is_tensor(action) else action
+
+    calls = {label: partial(whole_call, f) for label, f in (theirs | others | ours).items()}
+    first = {}
+    for label, call in calls.items():
+        began = time.perf_counter()
+        call()
+        first[label] = time.perf_counter() - began
+        for _ in range(3):
+            call()
+    times = interleaved(calls, seconds * len(calls))
+    medians = {label: np.median(values) for label, values in times.items()}
+    best = min(medians[label] for label in theirs)
+
+    print(f"\n{name}\n{'':24}median us   p99 us  x torch   x JAX  first s  peak MB")
+    for label, median in medians.items():
+        jax = f"{medians['JAX'] / median:8.1f}" if others else " " * 8
+        memory = "" if label in others else f"{peak_megabytes(calls[label], device):9.2f}"
+        p99 = np.percentile(times[label], 99)
+        print(
+            f"{label:24}{1e6 * median:9.0f}{1e6 * p99:9.0f}{best / median:9.2f}{jax}"
+            f"{first[label]:9.1f}{memory}",
+            flush=True,
+        )
+    return {label: best / medians[label] for label in (*others, *ours)}
+
+
+def draw(ratios, path):
+    import matplotlib.pyplot as plt
+
+    labels = list(dict.fromkeys(label for case in ratios.values() for label in case))
+    _, ax = plt.subplots(figsize=(8, 4.5), layout="constrained")
+    for label in labels:
+        values = [case.get(label, np.nan) for case in ratios.values()]
+        marker = "x" if "eager" in label else "s" if label == "JAX" else "o"
+        ax.plot(values, list(ratios), marker, label=label)
+    ax.axvline(1, color="black", lw=1)
+    ax.set(xscale="log", xlabel="times faster than the fastest torch peer")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20])
+    ax.invert_yaxis()
+    ax.grid(axis="x", alpha=0.3)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    plt.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--seconds", type=float, default=1.0, help="of timing for each planner")
+    parser.add_argument("--plot", default="speed.png")
+    args = parser.parse_args()
+    warnings.filterwarnings("error", "the planner could not be compiled")
+    torch._dynamo.config.recompile_limit = 64  # pytorch_mppi's wrappers share one code object
+    draw({name: measure(name, args.device, args.seconds) for name in args.cases}, args.plot)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cem_torch import checks
+from cem_torch import checks, limits
 from cem_torch.distributions.base import Distribution, draw
 from cem_torch.distributions.categorical import as_probabilities, pick
 
@@ -131,6 +131,7 @@ def _square(n: Any) -> Tensor:
     """Rows of probabilities (n, n), from a size or a matrix."""
     if isinstance(n, Real):
         size = checks.integer("n", n)
+        limits.check_fits("the probabilities", 16 * size**2, torch.get_default_device(), "n")
         return torch.full((size, size), 1 / size)
     probs = as_probabilities(n)
     if probs.ndim != 2 or len(probs) != probs.shape[1]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from cem_torch import checks
+from cem_torch import checks, limits
 from cem_torch.distributions import Bernoulli, Categorical, Distribution
-from cem_torch.distributions.base import Smoothing, first_parameter, sample_shape
+from cem_torch.distributions.base import Smoothing, any_sample, first_parameter, sample_shape
 from cem_torch.estimation import textbook
 from cem_torch.estimation.adaptation import Adaptation
 from cem_torch.estimation.final import sample_until
@@ -117,6 +117,9 @@ def estimate_expectation(
     if proposal is not None:
         proposal = proposal.to(dtype=torch.float64)
     device = first_parameter(proposal or space.nominal).device
+    if num_samples is not None:
+        size = 8 * num_samples * limits.size_of(any_sample(space.nominal))
+        limits.check_fits("the samples of a level", size, device, "num_samples")
     generator = torch.Generator(device).manual_seed(checks.seed(seed))
     sampler = Sampler(function, space, level, sign, budget, generator)
     reserve, adaptation = final_samples or budget // 10, None

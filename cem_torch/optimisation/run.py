@@ -65,7 +65,10 @@ class Run:
             again, size = np.isin(self.reasons, CONVERGED), 2 * self.search.num_samples
             if self.halted or not again.any() or self._spent(size):
                 return
-            self.search.restart(size)
+            try:
+                self.search.restart(size)
+            except MemoryError:  # the population has outgrown the machine; keep what was found
+                return
             self.reasons[again] = ""
             self._round(injections, share, watch)
 

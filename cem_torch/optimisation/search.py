@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cem_torch import checks, step, storage
+from cem_torch import checks, limits, step, storage
 from cem_torch.distributions import Distribution, MultivariateNormal
 from cem_torch.distributions.base import any_sample, first_parameter
 from cem_torch.optimisation.start import default_num_samples, reflect, starting_point
@@ -65,7 +65,7 @@ class Search:
         cma = smoothing is None and isinstance(start, MultivariateNormal)
         if num_samples is None:
             num_samples = default_num_samples(start, self.num_problems, cma)
-        self.num_samples = checks.integer("num_samples", num_samples, 2)
+        self.num_samples = self._checked_size(num_samples)
         if elite_fraction is None and temperature is None and target_ess is None:
             elite_fraction = 0.4 if cma else 0.1
         self._weighting = step.Weighting(elite_fraction, temperature, target_ess, ranked=cma)
@@ -130,7 +130,7 @@ class Search:
     def restart(self, num_samples: int | None = None) -> None:
         """Go back to the first distribution. The best sample so far is kept."""
         if num_samples is not None:
-            self.num_samples = checks.integer("num_samples", num_samples, 2)
+            self.num_samples = self._checked_size(num_samples)
         self.distribution, self.iteration = self._start, 0
 
     def state_dict(self) -> dict[str, Any]:
@@ -153,6 +153,12 @@ class Search:
         self.distribution, self._start, self._best = tensors
         self._contenders = []
         self.iteration, self.num_samples = state["iteration"], state["num_samples"]
+
+    def _checked_size(self, num_samples: int) -> int:
+        count, start = checks.integer("num_samples", num_samples, 2), self._start
+        size = 4 * count * limits.size_of(any_sample(start))
+        limits.check_fits("the samples", size, first_parameter(start).device, "num_samples")
+        return count
 
     def _confine(self, samples: Tree) -> Tree:
         return samples if self._box is None else reflect(samples, self._box)

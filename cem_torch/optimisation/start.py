@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cem_torch import checks
+from cem_torch import checks, limits
 from cem_torch.distributions import Distribution, MultivariateNormal, Normal, TruncatedNormal
-from cem_torch.distributions.base import as_parameters, require
+from cem_torch.distributions.base import as_parameters, first_parameter, require
 from cem_torch.tree import leaves, stack, tree_map
 
 Box = tuple[Tensor, Tensor]
@@ -36,6 +36,8 @@ def starting_point(
     if num_problems is None:
         return start, box, None
     count = checks.integer("num_problems", num_problems)
+    size = 4 * count * limits.size_of(start)
+    limits.check_fits("the distributions", size, first_parameter(start).device, "num_problems")
     return tree_map(lambda p: p.expand(count, *p.shape).clone(), start), box, count
 
 

@@ -1,11 +1,15 @@
 """`torch.compile` for one planner, with a way back to eager."""
 
+import re
 import types
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
+
+# Our modules' globals, and what hangs off the compiled method short of a user's function.
+_OWN = re.compile(r"G\['__import_cem_torch_dot_|function\.(?!.*\.function\b)")
 
 
 class Compiler:
@@ -20,7 +24,12 @@ class Compiler:
         mode = list_mode_options(options.pop("mode")) if "mode" in options else {}
         if unknown := options.keys() - set(list_options()):
             raise ValueError(f"compile takes mode and Inductor's options, got {sorted(unknown)}")
-        ours = {"post_grad_custom_pre_pass": SplitColumns(), "size_asserts": False}
+        ours = {
+            "post_grad_custom_pre_pass": SplitColumns(),
+            "size_asserts": False,
+            "alignment_asserts": False,
+            "guard_filter_fn": _needed_guards,
+        }
         self.options, self.failed = {**ours, **mode, **options}, False
 
     def wrap(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,6 +61,11 @@ class _Compiled:
             stacklevel=2,
         )
         return result
+
+
+def _needed_guards(guards: Sequence[Any]) -> list[bool]:
+    """Each call checks that nothing traced has changed. Our own code and constants never do."""
+    return [not _OWN.match(guard.name) for guard in guards]
 
 
 def _compile(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:

@@ -28,6 +28,7 @@ class Iteration:
     """
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        problem.check_fits(device, dtype)
         method = problem.method
         self.device, self.dtype = device, dtype
         self.sampler = Sampler(problem, device, dtype)

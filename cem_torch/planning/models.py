@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.functions import UserFunction
-from cem_torch.tree import Tree, choose, leaves, tree_map
+from cem_torch.functions import UserFunction, copy
+from cem_torch.tree import Tree, choose, leaves, stack, tree_map
 
 _OF_ROWS = ("context", "particle", "num_particles")
 
@@ -64,6 +64,9 @@ class StepModel:
         self.constraint = optional("constraint", constraint, 2, "next_state")
         self.policy = optional("policy", policy, 1)
         self.functions = [f for f in vars(self).values() if isinstance(f, UserFunction)]
+        assessors = (f for f in (self.cost, self.constraint, self.terminated) if f is not None)
+        self.assessed_extras = tuple(name for function in assessors for name in function.extras)
+        self.uses_time = "t" in self.assessed_extras + self.dynamics.extras
 
     def begin(self, state: Tree, dtype: torch.dtype) -> Carry:
         like = leaves(state)[0]
@@ -76,12 +79,15 @@ class StepModel:
         )
 
     def advance(self, state: Tree, action: Tensor, t: Tensor, noise: Tree, rows: Rows) -> Tree:
-        """One step. `t` is a scalar, and `noise` leads with the groups."""
-        count = len(action)
-        if "t" in self.dynamics.extras:
+        """One step, free to overwrite `action`. `t` is a scalar; `noise` leads with the groups."""
+        dynamics = self.dynamics
+        if not dynamics.extras:
+            return _like(state, dynamics.function(copy(state), action))
+        count = action.shape[0]
+        if "t" in dynamics.extras:
             t = t.expand(count)
         noise = tree_map(lambda x: spread(x, count // rows.groups), noise)
-        return _like(state, self.dynamics(state, action, t=t, noise=noise, **rows.extras()))
+        return _like(state, dynamics.on_own(copy(state), action, t=t, noise=noise, **rows.extras()))
 
     def roll(
         self,
@@ -91,28 +97,97 @@ class StepModel:
         discounts: Tensor | None,
         noise: Tree,
         rows: Rows,
-        together: int = 1,
         trace: list[Tree] | None = None,
     ) -> Carry:
-        """Go through actions (T, M, ...) at times (T,), and add each state to `trace`.
-
-        Costs are asked for `together` steps in one call, which spares eager mode its overhead.
-        """
-        moments = times.unbind() if "t" in self.dynamics.extras else [times] * len(times)
-        steps = actions.unbind()
-        for first in range(0, len(steps), together):
-            span = slice(first, first + together)
-            states = [carry.state]
-            for i in range(len(steps))[span]:
-                drawn = tree_map(itemgetter(i), noise)
-                states.append(self.advance(states[-1], steps[i], moments[i], drawn, rows))
+        """Go through actions (T, M, ...) at times (T,), and add each state to `trace`."""
+        count = actions.shape[1]
+        for i, action in enumerate(actions.unbind()):
+            t = times[i] if self.uses_time else times
+            drawn = None if noise is None else tree_map(itemgetter(i), noise)
+            state = self.advance(carry.state, copy(action), t, drawn, rows)
+            running = carry.running
             if trace is not None:
-                if carry.running is not None:
-                    states[1] = choose(carry.running, states[1], states[0])
-                trace.append(states[1])
-            weights = None if discounts is None else discounts[span]
-            carry = self._charge(carry, states, steps[span], times[span], weights, rows)
+                trace.append(
+                    state := state if running is None else choose(running, state, carry.state)
+                )
+            extras = {"t": t.expand(count) if self.uses_time else None, **rows.extras()}
+            cost, violation, ended = self._assess(carry.state, action, state, extras)
+            if discounts is not None:
+                cost = cost * discounts[i]
+            carry = Carry(
+                state,
+                carry.cost + _live(cost, running, carry.cost),
+                None
+                if carry.violation is None
+                else carry.violation + _live(violation, running, carry.cost),
+                None if running is None else running & ~ended,
+            )
         return carry
+
+    def roll_together(
+        self,
+        carry: Carry,
+        actions: Tensor,
+        times: Tensor,
+        discounts: Tensor | None,
+        noise: Tree,
+        rows: Rows,
+    ) -> Carry:
+        """As `roll`, but with one call of the cost for all T steps, which is quicker in eager mode.
+
+        The rows of that call run over (groups, T, N), so each group's stay together.
+        """
+        shape = groups, steps, size = rows.groups, len(actions), actions.shape[1] // rows.groups
+        moments = times.unbind() if "t" in self.dynamics.extras else [times] * steps
+        states = [carry.state]
+        for i, action in enumerate(copy(actions).unbind()):
+            drawn = None if noise is None else tree_map(itemgetter(i), noise)
+            states.append(self.advance(states[-1], action, moments[i], drawn, rows))
+
+        def flat(values: Tensor) -> Tensor:
+            """(T, M, ...) as rows."""
+            if groups > 1:
+                values = values.unflatten(1, (groups, size)).transpose(0, 1).flatten(0, 1)
+            return values.flatten(0, 1)
+
+        def each(values: Tensor) -> Tensor:
+            """(T,) as rows."""
+            return values[:, None].expand(shape).flatten()
+
+        def repeated(name: str) -> Tree:
+            named = name in self.assessed_extras
+            return (
+                tree_map(lambda x: spread(x[::size], steps * size), getattr(rows, name))
+                if named
+                else None
+            )
+
+        extras = {
+            "t": each(times) if "t" in self.assessed_extras else None,
+            "context": repeated("context"),
+            "particle": repeated("particle"),
+            "num_particles": rows.num_particles,
+        }
+        path, after = stack(states), None
+        if self.terminated is not None or "next_state" in self.assessed_extras:
+            after = tree_map(lambda x: flat(x[1:]), path)
+        before = tree_map(lambda x: flat(x[:-1]), path)
+        cost, violation, ended = self._assess(before, flat(actions), after, extras)
+        live = running = carry.running
+        if running is not None:
+            flags = torch.cat([running.view(groups, 1, size), ~ended.view(shape)], 1)
+            flags = flags.cumprod(1, dtype=torch.uint8).bool()
+            live, running = flags[:, :-1].flatten(), flags[:, -1].flatten()
+
+        def added(total: Tensor, values: Tensor) -> Tensor:
+            return total + _live(values, live, total).reshape(shape).sum(1).flatten()
+
+        return Carry(
+            states[-1],
+            added(carry.cost, cost if discounts is None else cost * each(discounts)),
+            None if carry.violation is None else added(carry.violation, violation),
+            running,
+        )
 
     def finish(self, carry: Carry, t: Tensor, discount: float, rows: Rows) -> Tensor:
         """The total cost, terminal cost included."""
@@ -123,69 +198,19 @@ class StepModel:
         cost = discount * cost.to(carry.cost.dtype)
         return carry.cost + (cost if carry.running is None else cost.where(carry.running, 0))
 
-    def _charge(
-        self,
-        carry: Carry,
-        states: list[Tree],
-        actions: tuple[Tensor, ...],
-        times: Tensor,
-        discounts: Tensor | None,
-        rows: Rows,
-    ) -> Carry:
-        """Account for T steps, given their T + 1 states. Rows of one group stay together."""
-        steps, count = len(actions), len(carry.cost)
-        shape = (rows.groups, steps, count // rows.groups)
-
-        def join(*parts: Tensor) -> Tensor:
-            if steps == 1:
-                return parts[0]
-            if rows.groups == 1:
-                return torch.cat(parts)
-            return torch.stack([x.unflatten(0, shape[::2]) for x in parts], 1).flatten(0, 2)
-
-        def repeat(x: Tensor) -> Tensor:
-            return x if steps == 1 else spread(x[:: shape[2]], steps * shape[2])
-
-        def each(values: Tensor) -> Tensor:
-            return values if steps == 1 else values[:, None].expand(shape).flatten()
-
-        def total(values: Tensor) -> Tensor:
-            values = values.to(carry.cost.dtype)
-            if live is not None:
-                values = values.where(live, 0)
-            return values if steps == 1 else values.view(shape).sum(1).flatten()
-
-        callers = [f for f in (self.cost, self.constraint, self.terminated) if f is not None]
-        named = {name for function in callers for name in function.extras}
-        extras = {
-            "t": each(times).expand(steps * count) if "t" in named else None,
-            "context": tree_map(repeat, rows.context) if "context" in named else None,
-            "particle": tree_map(repeat, rows.particle) if "particle" in named else None,
-            "num_particles": rows.num_particles,
-        }
-        before, action, after = tree_map(join, *states[:-1]), join(*actions), None
-        if "next_state" in named or self.terminated is not None:
-            after = tree_map(join, *states[1:])
-
-        live = running = carry.running
-        if self.terminated is not None and running is not None:
-            later = {**extras, "t": tree_map(lambda t: t + 1, extras["t"])}
-            going = ~self.terminated.scores(steps * count, after, **later).bool()
-            if steps == 1:
-                running = running & going
-            else:
-                flags = torch.cat([running.view(shape[0], 1, -1), going.view(shape)], 1)
-                flags = flags.to(torch.uint8).cumprod(1, dtype=torch.uint8).bool()
-                live, running = flags[:, :-1].flatten(), flags[:, -1].flatten()
-
-        cost = self.cost.scores(steps * count, before, action, next_state=after, **extras)
-        if discounts is not None:
-            cost = cost * each(discounts)
-        violation = carry.violation
-        if self.constraint is not None and violation is not None:
-            values = self.constraint(before, action, next_state=after, **extras)
-            violation = violation + total(checks.violations("constraint", values, steps * count))
-        return Carry(states[-1], carry.cost + total(cost), violation, running)
+    def _assess(
+        self, state: Tree, action: Tensor, following: Tree, extras: dict[str, Any]
+    ) -> tuple[Tensor, Any, Any]:
+        """Each transition's cost and, where defined, its violation and whether it is the last."""
+        count, violation, ended = action.shape[0], None, None
+        cost = self.cost.scores(count, state, action, next_state=following, **extras)
+        if self.constraint is not None:
+            values = self.constraint(state, action, next_state=following, **extras)
+            violation = checks.violations("constraint", values, count)
+        if self.terminated is not None:
+            later = extras["t"] + 1 if "t" in self.terminated.extras else None
+            ended = self.terminated.scores(count, following, **{**extras, "t": later}).bool()
+        return cost, violation, ended
 
 
 class SequenceModel:
@@ -206,6 +231,12 @@ class SequenceModel:
 def spread(values: Tensor, times: int) -> Tensor:
     """Each row `times` times over. A single row is only viewed so."""
     return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
+
+
+def _live(values: Tensor, running: Tensor | None, like: Tensor) -> Tensor:
+    """Values in the dtype of the totals, and 0 after termination, even where NaN."""
+    values = values if values.dtype == like.dtype else values.to(like.dtype)
+    return values if running is None else values.where(running, 0)
 
 
 def _like(state: Tree, following: Tree) -> Tree:

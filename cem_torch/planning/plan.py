@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from cem_torch import step
+from cem_torch import limits, step
 from cem_torch.planning.iteration import Iteration
 from cem_torch.planning.spaces import as_column
 from cem_torch.planning.stepping import Step
@@ -67,6 +67,8 @@ def report(
         fields["effective_sample_size"] = step.effective_sample_size(last.weights)
         fields["nonfinite_fraction"] = (~torch.cat(taken.costs).isfinite()).to(cost.dtype).mean(0)
     if last is not None and samples:
+        size = 2 * len(last.costs) * (len(steps) + 1) * limits.size_of(state)
+        limits.check_fits("the sampled states", size, iteration.device, "num_samples or horizon")
         steps = sampler.steps(memory, last.samples, limited=True)
         states = iteration.scorer.score(memory, steps, state, context, trace=True).states
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)

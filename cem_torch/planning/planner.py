@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cem_torch import checks, storage
+from cem_torch import checks, limits, storage
 from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch, dense
 from cem_torch.planning import noise
@@ -145,6 +145,7 @@ class Planner(nn.Module):
         own = next(
             (t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point()), None
         )
+        self._has_fitted = False  # whether a state's rollouts were found to fit in memory
         self._follows_device = device is None and own is None
         self._follows_dtype = dtype is None and own is None
         like = (torch.empty(0) if own is None else own.new_empty(0)).to(device, dtype)
@@ -270,34 +271,42 @@ class Planner(nn.Module):
         self.__dict__["_memory"] = taken.shifted  # past Module.__setattr__, which is slow
 
     def _inputs(self, state: Any, context: Any) -> tuple[Tree, Tree]:
-        check_context(self._problem.model.functions, context)
+        problem = self._problem
+        check_context(problem.model.functions, context)
         if self._follows_device or self._follows_dtype:
-            tensors = [x for x in leaves(state) if isinstance(x, Tensor)]
-            dtypes = [x.dtype for x in tensors if x.is_floating_point()]
-            self._move(
-                tensors[0].device if tensors and self._follows_device else self.device,
-                dtypes[0] if dtypes and self._follows_dtype else self.dtype,
-            )
-        where = self.num_envs, self.device, self.dtype
+            self._follow([state] if isinstance(state, Tensor) else leaves(state))
+        where = problem.num_envs, self._iteration.device, self._iteration.dtype
         state = as_batch("state", state, *where)
+        if not self._has_fitted:
+            problem.check_fits(*where[1:], limits.size_of(state) // (problem.num_envs or 1))
+            self._has_fitted = True
         return state, None if context is None else as_batch("context", context, *where)
+
+    def _follow(self, parts: list[Any]) -> None:
+        """Take on the device and dtype of a state's tensors, where none was chosen."""
+        device, dtype = self._iteration.device, self._iteration.dtype
+        for part in reversed(parts):
+            if isinstance(part, Tensor):
+                device = part.device if self._follows_device else device
+                dtype = part.dtype if self._follows_dtype and part.is_floating_point() else dtype
+        self._move(device, dtype)
 
     def _output(self, value: Tree, state: Any, is_action: bool) -> Any:
         """A batched result in the form that the state was given in."""
-        if self.num_envs is None:
-            value = tree_map(lambda x: x[0], value)
-        given = leaves(state)[0]
+        if not isinstance(value, Tensor):
+            return tree_map(lambda part: self._output(part, state, is_action), value)
+        if self._problem.num_envs is None:
+            value = value[0]
+        given = state if isinstance(state, Tensor) else leaves(state)[0]
         if isinstance(given, Tensor):
-            return tree_map(lambda x: x.to(given.device), value)
-        if is_action:
-            return self._iteration.sampler.actions.to_numpy(value)[()]
-        return tree_map(lambda x: checks.array(x)[()], value)
+            return checks.cast(value, given.device, value.dtype)
+        return (self._iteration.sampler.actions.to_numpy if is_action else checks.array)(value)[()]
 
     def _keys(self, seed: int) -> Tensor:
         return noise.make_keys(seed, self.num_envs or 1).to(self.device)
 
     def _move(self, device: torch.device, dtype: torch.dtype) -> None:
-        if (device, dtype) != (self.device, self.dtype):
+        if (device, dtype) != (self._iteration.device, self._iteration.dtype):
             self._iteration = Iteration(self._problem, device, dtype)
             self._memory = tree_map(
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), self._memory
@@ -320,7 +329,10 @@ class _Inference:
     """
 
     def __init__(self, planner: Planner) -> None:
-        self.training = [m for child in planner.children() for m in child.modules() if m.training]
+        models = filter(None, planner._modules.values())
+        self.training = [
+            module for model in models for module in model.modules() if module.training
+        ]
 
     def __enter__(self) -> None:
         self.grad = torch.is_grad_enabled()

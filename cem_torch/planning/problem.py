@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from cem_torch import checks
+from cem_torch import checks, limits
 from cem_torch.planning.methods import Method
 from cem_torch.planning.models import SequenceModel, StepModel
 from cem_torch.planning.spaces import Actions, Choices, actions_of
@@ -65,6 +65,19 @@ class Problem:
     def names(self, parameter: str) -> bool:
         """Whether any of the user's functions names this parameter."""
         return parameter in self.named
+
+    def check_fits(self, device: torch.device, dtype: torch.dtype, state_bytes: int = 0) -> None:
+        """Refuse what cannot fit, given the bytes of one state. The model's needs come on top."""
+        envs, particles = self.num_envs or 1, self.particles or 1
+        plan = self.horizon * math.prod(self.action_space.shape) * max(4, dtype.itemsize)
+        size = 8 * envs * self.num_samples * plan
+        limits.check_fits("the sampled plans", size, device, "num_samples, num_envs or horizon")
+        if self.method.noise_exponent > 0:
+            size = 32 * (self.knots or self.horizon) ** 2
+            limits.check_fits("colouring the noise", size, device, "horizon, or set knots")
+        rows = envs * particles * min(self.num_samples, self.chunk_candidates or self.num_samples)
+        size = rows * (4 * state_bytes + 2 * plan)
+        limits.check_fits("the rollouts", size, device, "chunk_size, num_samples or particles")
 
     def fingerprint(self) -> dict[str, Any]:
         """The settings that give a stored memory its meaning."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import step
+from cem_torch.functions import copy
 from cem_torch.inputs import dense
 from cem_torch.planning import noise
 from cem_torch.planning.memory import Memory
@@ -71,7 +72,7 @@ class Scorer:
                     wanted = model.policy(state, t=time.expand(envs * count), **rows.extras())
                     steps.append(actions.encode(actions.checked("policy", wanted, envs * count)).T)
                     action = self.sampler.decode(steps[-1][None])[0]
-                state = model.advance(state, action, time, calm, rows)
+                state = model.advance(state, copy(action), time, calm, rows)
         return self.sampler.curve.knots_of(
             torch.stack(steps).unflatten(2, (envs, count)), memory.clock
         )
@@ -103,7 +104,7 @@ class Scorer:
             with self._precision():
                 for t in range(delay):
                     now = tree_map(itemgetter(t), drawn)
-                    state = self.model.advance(state, pending[t], self.times[t], now, few)
+                    state = self.model.advance(state, copy(pending[t]), self.times[t], now, few)
         carry = self.model.begin(tree_map(lambda x: spread(x, count), state), self.sampler.dtype)
         states = [carry.state] if trace else None
         carry = self._roll(carry, actions, tree_map(lambda x: x[delay:], drawn), rows, states)
@@ -128,14 +129,29 @@ class Scorer:
         if trace is not None or torch.compiler.is_compiling():
             return self.stretch(carry, *along, rows, trace=trace)
         if self.compiled_stretch is not None:
-            length = self.problem.stretch_length
-            for first in range(0, len(actions), length):
-                part = tree_map(itemgetter(slice(first, first + length)), along)
-                carry = self.compiled_stretch(tree_map(dense, carry), *part, rows)
-            return carry
-        numbers = sum(x.numel() for x in leaves((carry.state, rows.context)))
-        together = 1 if self.problem.chunk_size else max(1, _TOGETHER_NUMBERS // max(1, numbers))
-        return self.stretch(carry, *along, rows, together)
+            roll, length = self._compiled_roll, self.problem.stretch_length
+        else:
+            numbers = sum(x.numel() for x in leaves((carry.state, rows.context)))
+            roll, length = self._eager_roll, _TOGETHER_NUMBERS // max(1, numbers)
+            if length < 2 or self.problem.chunk_size:
+                return self.stretch(carry, *along, rows)
+        for first in range(0, len(actions), length):
+            part = (
+                along
+                if length >= len(actions)
+                else tree_map(itemgetter(slice(first, first + length)), along)
+            )
+            carry = roll(carry, *part, rows)
+        return carry
+
+    def _compiled_roll(self, carry: Carry, *arguments: Any) -> Carry:
+        assert self.compiled_stretch is not None
+        return self.compiled_stretch(tree_map(dense, carry), *arguments)
+
+    def _eager_roll(self, carry: Carry, *arguments: Any) -> Carry:
+        assert isinstance(self.model, StepModel)
+        with self._precision():
+            return self.model.roll_together(carry, *arguments)
 
     def _rows(self, context: Tree, particles: int, envs: int, count: int) -> Rows:
         if particles > 1:

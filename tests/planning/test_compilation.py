@@ -64,6 +64,24 @@ def test_one_graph_serves_new_weights_goals_and_episodes(device):
     )
 
 
+def test_a_compiled_planner_sees_rebound_tensors_and_changed_numbers():
+    goal, gain = torch.tensor(0.5), 1.0
+    p = planner(lambda s, a: s, lambda s, a: (gain * a - goal).square(), horizon=1, compile=True)
+    assert p([0.0]) == pytest.approx(0.5, abs=0.1)
+    goal = torch.tensor(-0.5)
+    assert p([0.0]) == pytest.approx(-0.5, abs=0.1)
+    gain = -1.0
+    assert p([0.0]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_long_horizon_reuses_one_stretch():
+    settings = {"horizon": 64, "discount": 0.9, "cost": lambda s, a, t: distance(s, a) * (t % 5)}
+    graphs = counters["stats"]["unique_graphs"]
+    compiled, eager = (drive(planner(compile=on, **settings)) for on in (True, False))
+    torch.testing.assert_close(compiled, eager, atol=2e-3, rtol=0)
+    assert counters["stats"]["unique_graphs"] == graphs + 3  # sample, stretch, update
+
+
 def test_a_model_that_cannot_compile_warns_once_and_runs_eagerly():
     def dynamics(state, action):
         return slide(state, action) if state.sum() > -1e9 else state

@@ -120,7 +120,11 @@ def test_a_value_function_stands_in_for_the_horizon():
     """For x' = x + u at cost x^2 + u^2, the value is phi x^2, and the best action -x / phi."""
     phi = (1 + 5**0.5) / 2
     p = planner(
-        lambda s, a: s + a, lambda s, a: s**2 + a**2, terminal_cost=lambda s: phi * s**2, horizon=1, iterations=5
+        lambda s, a: s + a,
+        lambda s, a: s**2 + a**2,
+        terminal_cost=lambda s: phi * s**2,
+        horizon=1,
+        iterations=5,
     )
     assert p([1.0]) == pytest.approx(-1 / phi, abs=0.01)
 

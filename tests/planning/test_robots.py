@@ -1,6 +1,5 @@
 """Constraints, rate limits, time limits, sparse planning, delay and warm-up."""
 
-
 import numpy as np
 import pytest
 import torch

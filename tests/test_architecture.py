@@ -1,0 +1,68 @@
+"""Imports point one way, and `cem_envs` uses only what any user may."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cem_torch
+
+ROOT = Path(__file__).parents[1]
+# A part may import from lower layers only, and not from its neighbours.
+LAYERS = [
+    {"checks", "tree", "extras"},
+    {"functions", "inputs", "limits", "parallel", "storage"},
+    {"distributions"},
+    {"step", "smoothing", "evaluation"},
+    {"optimisation", "optim", "estimation", "planning"},
+    {"learning", "simulators", "plot"},
+    {"__init__"},
+]
+LAYER_OF = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+
+
+def imported(path):
+    """The dotted name of everything that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", LAYER_OF)
+def test_imports_point_down(part):
+    paths = [*ROOT.glob(f"cem_torch/{part}.py"), *ROOT.glob(f"cem_torch/{part}/**/*.py")]
+    assert paths
+    for path in paths:
+        for name in imported(path):
+            package, *inner = name.split(".")
+            assert package != "cem_envs", path
+            if package == "cem_torch":
+                assert inner[0] == part or LAYER_OF[inner[0]] < LAYER_OF[part], f"{path}: {name}"
+
+
+def test_every_part_has_a_layer():
+    parts = {
+        path.relative_to(ROOT / "cem_torch").parts[0] for path in ROOT.glob("cem_torch/**/*.py")
+    }
+    assert {part.removesuffix(".py") for part in parts} == set(LAYER_OF)
+
+
+def test_tasks_and_examples_use_the_public_interface():
+    for path in [*ROOT.glob("envs/**/*.py"), *ROOT.glob("examples/**/*.py")]:
+        for name in imported(path):
+            package, *inner = name.split(".")
+            owner = cem_torch
+            for attribute in inner if package == "cem_torch" else ():
+                assert attribute in owner.__all__, f"{path}: {name}"
+                owner = getattr(owner, attribute)
+
+
+def test_importing_the_library_loads_nothing_slow():
+    slow = {"gymnasium", "matplotlib", "mujoco", "scipy", "torch._dynamo", "torch._inductor"}
+    program = f"import sys, cem_torch; print(*{slow} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []
