@@ -9,10 +9,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cem_envs.task import Task
+from cem_envs.task import BaseTask
 
 
-def evaluate(task: Task, reset_seeds: Sequence[int], **overrides: Any) -> list[float]:
+def evaluate(task: BaseTask, reset_seeds: Sequence[int], **overrides: Any) -> list[float]:
     """One episode's return per reset seed, all played at once by `task.planner(**overrides)`."""
     count = len(reset_seeds)
     planner = task.planner(num_envs=count, **overrides)

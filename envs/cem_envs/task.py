@@ -12,25 +12,14 @@ from torch import Tensor
 import cem_torch as cem
 
 
-class Task(ABC):
-    """A torch model of an environment, a cost to plan with, and tuned planner settings.
-
-    A subclass writes `dynamics` and `cost`, and may add `terminal_cost` and `terminated`. All
-    four are handed to `cem_torch.Planner` as they are: they see a flat batch `(M, ...)` and may
-    name the parameters that it offers (`next_state`, `t`, `context`).
-    """
+class BaseTask(ABC):
+    """How to read an environment and to plan in it, whatever the model."""
 
     name: ClassVar[str]
     """The id of the Gymnasium environment."""
 
     settings: ClassVar[Mapping[str, Any]]
     """Keywords of `cem_torch.Planner`: `horizon`, `num_samples`, `iterations` and any others."""
-
-    cost: Callable[..., Tensor]
-
-    @abstractmethod
-    def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
-        """The next states `(M, S)` of states `(M, S)` under actions `(M, A)`, or `(M,)` indices."""
 
     def state(self, env: gym.Env | VectorEnv) -> np.ndarray:
         """A copy of the true state of `env`: `(S,)`, or `(B, S)` for a vector environment."""
@@ -44,8 +33,26 @@ class Task(ABC):
         """What the cost needs besides the state, leading with B for a vector environment."""
         return None
 
+    @abstractmethod
     def planner(self, **overrides: Any) -> cem.Planner:
         """A planner for this task. Keywords of `cem_torch.Planner` override the task's own."""
+
+
+class Task(BaseTask):
+    """A torch model of an environment, a cost to plan with, and tuned planner settings.
+
+    A subclass writes `dynamics` and `cost`, and may add `terminal_cost` and `terminated`. All
+    four are handed to `cem_torch.Planner` as they are: they see a flat batch `(M, ...)` and may
+    name the parameters that it offers (`next_state`, `t`, `context`).
+    """
+
+    cost: Callable[..., Tensor]
+
+    @abstractmethod
+    def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
+        """The next states `(M, S)` of states `(M, S)` under actions `(M, A)`, or `(M,)` indices."""
+
+    def planner(self, **overrides: Any) -> cem.Planner:
         with gym.make(self.name) as env:
             action_space = env.action_space
         arguments = {
