@@ -1,6 +1,6 @@
 """Planning, optimisation and rare-event estimation with the cross-entropy method."""
 
-from cem_torch import distributions, learning, optim, plot, simulators
+from cem_torch import distributions, extras, learning, optim, plot, simulators, storage
 from cem_torch.estimation.estimate import estimate_expectation, estimate_probability
 from cem_torch.estimation.result import Estimate
 from cem_torch.optimisation.minimize import maximize, minimize
@@ -25,10 +25,12 @@ __all__ = [
     "dynamic_smoothing",
     "estimate_expectation",
     "estimate_probability",
+    "extras",
     "learning",
     "maximize",
     "minimize",
     "optim",
     "plot",
     "simulators",
+    "storage",
 ]

@@ -7,10 +7,13 @@ from torch import Tensor
 
 from cem_torch.tree import Tree, leaves, tree_map
 
+__all__ = ["check", "pack"]
+
 FORMAT_VERSION = 1
 
 
 def pack(kind: str, **contents: Any) -> dict[str, Any]:
+    """`contents`, marked with their kind and the format version."""
     return {"kind": kind, "format_version": FORMAT_VERSION, **contents}
 
 

@@ -40,7 +40,10 @@ CASES = {
     "network 512": Case(
         "network",
         512,
-        {"icem": {"compile": True}, "icem, bfloat16": {"compile": True, "autocast": torch.bfloat16}},
+        {
+            "icem": {"compile": True},
+            "icem, bfloat16": {"compile": True, "autocast": torch.bfloat16},
+        },
     ),
 }
 
@@ -49,7 +52,9 @@ def planner(case, device, **settings):
     model = MODELS[case.model](torch, device)
     space = gym.spaces.Box(-model.bound, model.bound, (model.num_actions,))
     sizes = {"horizon": case.horizon, "num_samples": case.samples, "num_envs": case.envs}
-    return cem.Planner(model.dynamics, model.cost, space, iterations=1, seed=0, device=device, **sizes, **settings)
+    return cem.Planner(
+        model.dynamics, model.cost, space, iterations=1, seed=0, device=device, **sizes, **settings
+    )
 
 
 def start_state(case, device):

@@ -36,10 +36,17 @@ def cart_pole(xp, device=None):
         push = (10 * action[:, 0] + 0.05 * spin**2 * sin) / 1.1
         turn = (9.8 * sin - cos * push) / (0.5 * (4 / 3 - 0.1 * cos**2 / 1.1))
         pull = push - 0.05 * turn * cos / 1.1
-        return xp.stack([x + 0.02 * speed, speed + 0.02 * pull, angle + 0.02 * spin, spin + 0.02 * turn], 1)
+        return xp.stack(
+            [x + 0.02 * speed, speed + 0.02 * pull, angle + 0.02 * spin, spin + 0.02 * turn], 1
+        )
 
     def cost(state, action):
-        return state[:, 0] ** 2 + 10 * state[:, 2] ** 2 + 0.1 * state[:, 3] ** 2 + 0.01 * action[:, 0] ** 2
+        return (
+            state[:, 0] ** 2
+            + 10 * state[:, 2] ** 2
+            + 0.1 * state[:, 3] ** 2
+            + 0.01 * action[:, 0] ** 2
+        )
 
     return Model(dynamics, cost, [0.0, 0.0, 0.2, 0.0], 1, 1.0)
 
@@ -47,13 +54,18 @@ def cart_pole(xp, device=None):
 def vehicle(xp, device=None):
     where = {"device": device} if xp is torch else {}
     goal = xp.asarray([4.0, 4.0], **where)
-    centres = xp.asarray([[math.cos(i) * (1 + i / 3), math.sin(i) * (1 + i / 3)] for i in range(8)], **where)
+    centres = xp.asarray(
+        [[math.cos(i) * (1 + i / 3), math.sin(i) * (1 + i / 3)] for i in range(8)], **where
+    )
 
     def dynamics(state, action):
         x, y, heading, speed = (state[:, i] for i in range(4))
         speed = xp.clip(speed + 0.2 * action[:, 0], -2, 2)
         heading = heading + 0.15 * action[:, 1] * speed
-        return xp.stack([x + 0.1 * speed * xp.cos(heading), y + 0.1 * speed * xp.sin(heading), heading, speed], 1)
+        return xp.stack(
+            [x + 0.1 * speed * xp.cos(heading), y + 0.1 * speed * xp.sin(heading), heading, speed],
+            1,
+        )
 
     def cost(state, action):
         gaps = xp.sqrt(((state[:, None, :2] - centres) ** 2).sum(-1)) - 0.6
@@ -66,7 +78,9 @@ def network(xp, device=None):
     """17 state variables and 6 actions through three hidden layers of 200. torch only."""
     torch.manual_seed(0)
     sizes = [23, 200, 200, 200]
-    hidden = [m for pair in itertools.pairwise(sizes) for m in (torch.nn.Linear(*pair), torch.nn.SiLU())]
+    hidden = [
+        m for pair in itertools.pairwise(sizes) for m in (torch.nn.Linear(*pair), torch.nn.SiLU())
+    ]
     net = torch.nn.Sequential(*hidden, torch.nn.Linear(200, 17)).to(device).eval()
 
     def dynamics(state, action):

@@ -31,7 +31,9 @@ def torchrl(model, samples, horizon, envs, device):
 
     class Env(ModelBasedEnvBase):
         def __init__(self):
-            super().__init__(TensorDictModule(world, ["state", "action"], ["state", "reward"]), device=device)
+            super().__init__(
+                TensorDictModule(world, ["state", "action"], ["state", "reward"]), device=device
+            )
             self.state_spec = Composite(state=Unbounded((len(model.state),)))
             self.observation_spec = self.state_spec.clone()
             self.action_spec = Bounded(-model.bound, model.bound, (model.num_actions,))

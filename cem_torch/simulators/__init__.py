@@ -2,5 +2,6 @@
 
 from cem_torch.simulators.gymnasium_rollout import GymnasiumRollout
 from cem_torch.simulators.mujoco_rollout import MujocoRollout
+from cem_torch.simulators.mujoco_trajectory import MujocoTrajectory
 
-__all__ = ["GymnasiumRollout", "MujocoRollout"]
+__all__ = ["GymnasiumRollout", "MujocoRollout", "MujocoTrajectory"]

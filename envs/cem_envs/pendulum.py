@@ -38,7 +38,7 @@ class Pendulum(Task):
         "iterations": 2,
         "terminated": caught,
         # Wide, slow noise saturates into the full-torque swings that are optimal here.
-        "method": cem.ICEM(std=10, scale_range=100, noise_exponent=3.5),
+        "method": cem.ICEM(std=30, scale_range=300, local_fraction=0.4, noise_exponent=5),
     }
 
     def dynamics(self, state: Tensor, action: Tensor) -> Tensor:
