@@ -18,14 +18,14 @@ class Compiler:
     def __init__(self, options: Mapping[str, Any]) -> None:
         from torch._inductor import list_mode_options, list_options  # on use: a slow import
 
-        from cem_torch.planning.columns import SplitColumns
+        from cem_torch.planning.compiler.passes import Rewrite
 
         options = dict(options)
         mode = list_mode_options(options.pop("mode")) if "mode" in options else {}
         if unknown := options.keys() - set(list_options()):
             raise ValueError(f"compile takes mode and Inductor's options, got {sorted(unknown)}")
         ours = {
-            "post_grad_custom_pre_pass": SplitColumns(),
+            "post_grad_custom_pre_pass": Rewrite(),
             "size_asserts": False,
             "alignment_asserts": False,
             "guard_filter_fn": _needed_guards,

@@ -1,11 +1,22 @@
 """The planning methods: each is a choice of how to sample and how to weigh."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
 
 from cem_torch import checks
 from cem_torch.step import Weighting, count
+
+
+class _Default(float):
+    """The default of a setting for a Box, which knows its counterpart for discrete actions."""
+
+    discrete: float
+
+    def __new__(cls, box: float, discrete: float = 0.0) -> Self:
+        default = super().__new__(cls, box)
+        default.discrete = discrete
+        return default
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +55,18 @@ class Method(ABC):
         checks.number("smoothing", self.smoothing, "(0, 1]")
         checks.choice("execute", self.execute, ("best", "mean", None))
         self.weighting(1)
+
+    def settled(self, discrete: bool, constrained: bool) -> Self:
+        """With the defaults that depend on the problem filled in."""
+        values: dict[str, Any] = {
+            name: value.discrete if discrete else float(value)
+            for name, value in vars(self).items()
+            if isinstance(value, _Default)
+        }
+        # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
+        return replace(
+            self, **values, execute=self.execute or ("best" if constrained else self.executes)
+        )
 
     @abstractmethod
     def weighting(self, num_samples: int) -> Weighting:
@@ -106,18 +129,18 @@ class ICEM(CEM):
         population_decay: Each iteration has this many times fewer samples than the last, down
             to twice the first iteration's elites.
         momentum_fraction: The share of samples that also carry on along the mean's last move,
-            up to four times as far. For a Box only, where it defaults to 0.5.
+            up to four times as far. For a Box only.
     """
 
-    std: float = 1.0
-    scale_range: float = 30.0
-    local_fraction: float = 0.7
-    noise_exponent: float = 2.5
+    std: float = _Default(1.0, discrete=0.4)
+    scale_range: float = _Default(30.0, discrete=2.0)
+    local_fraction: float = _Default(0.7, discrete=0.0)
+    noise_exponent: float = _Default(2.5, discrete=1.0)
     elite_fraction: float = 0.08
     ranked: bool = True
-    std_smoothing: float | None = 0.5
+    std_smoothing: float | None = _Default(0.5, discrete=0.9)
     keep_fraction: float = 0.3
-    momentum_fraction: float | None = None
+    momentum_fraction: float = _Default(0.5, discrete=0.0)
     population_decay: float = 1.0
 
     executes = "best"
@@ -126,11 +149,11 @@ class ICEM(CEM):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("keep_fraction", self.keep_fraction, "[0, 1]")
-        checks.number("momentum_fraction", self.momentum_fraction or 0, "[0, 1]")
+        checks.number("momentum_fraction", self.momentum_fraction, "[0, 1]")
         checks.number("population_decay", self.population_decay, "[1, inf)")
 
     def momentum(self) -> float:
-        return 0.5 if self.momentum_fraction is None else self.momentum_fraction
+        return self.momentum_fraction
 
     def num_kept(self, num_samples: int) -> int:
         if self.keep_fraction == 0:
@@ -173,10 +196,10 @@ class MPPI(Method):
 class PredictiveSampling(Method):
     """Predictive sampling (Howell et al., 2022): perturb the plan and keep the best."""
 
-    scale_range: float = 30.0
-    local_fraction: float = 0.7
-    std: float = 1.0
-    noise_exponent: float = 2.5
+    scale_range: float = _Default(30.0, discrete=2.0)
+    local_fraction: float = _Default(0.7, discrete=0.0)
+    std: float = _Default(1.0, discrete=0.4)
+    noise_exponent: float = _Default(2.5, discrete=1.0)
 
     executes = "best"
 

@@ -85,12 +85,8 @@ class Problem:
         return {"method": type(self.method).__name__, **{n: getattr(self, n) for n in names}}
 
     def _check_method(self, discrete: bool) -> None:
-        # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
         constrained = self.model.constraint is not None
-        if self.method.execute is None:
-            execute = "best" if constrained else self.method.executes
-            self.method = dataclasses.replace(self.method, execute=execute)
-        method = self.method
+        self.method = method = self.method.settled(discrete, constrained)
         self.samples_mean = method.samples_mean or constrained
         if self.model.policy is not None:
             self.policy_samples = self.policy_samples or 1

@@ -10,7 +10,7 @@ from plants import START, UNIT, distance, drive, planner, slide
 from torch._dynamo.utils import counters
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from cem_torch.planning.columns import SplitColumns
+from cem_torch.planning.compiler.passes import Rewrite
 
 pytestmark = pytest.mark.filterwarnings("error:the planner could not be compiled")
 aten = torch.ops.aten
@@ -118,7 +118,7 @@ MATRIX = torch.arange(12.0).view(3, 4) / 7
 
 def halves(state, action):
     position, speed = state.chunk(2, 1)
-    speed = speed + action * MATRIX[0, :2] - speed / (1 + speed.square().sum(1, keepdim=True))
+    speed = speed % 1.5 + action * MATRIX[0, :2] - speed / (1 + speed.square().sum(1, keepdim=True))
     return torch.cat([position + speed, speed], -1)
 
 
@@ -134,13 +134,20 @@ def linear(state, action):
     return torch.addmm(MATRIX[0], inputs, MATRIX).tanh() + action @ MATRIX[1:]
 
 
+WIDE = torch.linspace(-1, 1, 400).view(4, 100)
+
+
+def network(state, action):
+    return torch.addmm(WIDE[0, :4], torch.addmm(WIDE[1], state, WIDE).tanh(), WIDE.T / 50)
+
+
 def across_rows(state, action):
     stacked = torch.stack([action[:, 0], state[:, 1]], 1)
     return torch.cat([stacked - stacked.mean(0), stacked.reshape(2, -1).T + stacked[0]], 1)
 
 
 @pytest.mark.parametrize("rows", [2, 4, 40])
-@pytest.mark.parametrize("dynamics", [halves, obstacles, linear, across_rows])
+@pytest.mark.parametrize("dynamics", [halves, obstacles, linear, network, across_rows])
 def test_splitting_columns_keeps_values_and_drops_the_stacks(dynamics, rows):
     def rollout(state, actions):
         for action in actions:
@@ -155,7 +162,7 @@ def test_splitting_columns_keeps_values_and_drops_the_stacks(dynamics, rows):
         decomposition_table=torch._inductor.decomposition.select_decomp_table(),
         _allow_non_fake_inputs=True,
     )(*inputs)
-    SplitColumns()(traced.graph)
+    Rewrite()(traced.graph)
     traced.recompile()
     torch.testing.assert_close(traced(*inputs), rollout(*inputs), rtol=1e-4, atol=1e-4)
     if dynamics is not across_rows:

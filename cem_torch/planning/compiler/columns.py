@@ -7,12 +7,13 @@ rollout becomes vector arithmetic over samples.
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 import torch
-from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.fx import Graph, Node, map_arg
+
+from cem_torch.planning.compiler.graphs import call, value_of
 
 aten = torch.ops.aten
 
@@ -36,13 +37,8 @@ _FOLDS: dict[Any, Any] = {
 }
 
 
-class SplitColumns(CustomGraphPass):
-    def __call__(self, graph: Graph) -> None:
-        with unset_fake_temporarily():  # layouts are real tensors
-            _Splitter(graph).run()
-
-    def uuid(self) -> bytes:
-        return get_hash_for_files((__file__,))
+def split_columns(graph: Graph) -> None:
+    _Splitter(graph).run()
 
 
 class _Splitter:
@@ -52,7 +48,7 @@ class _Splitter:
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+        self.graph, self.call = graph, partial(call, graph)
         self.columns: dict[Node, list[Node]] = {}
 
     def run(self) -> None:
@@ -64,20 +60,12 @@ class _Splitter:
                 if columns is None:
                     continue
                 self.columns[node] = columns
-                if _value(node).ndim == 1 and not _is_output(node):
+                if value_of(node).ndim == 1 and not _is_output(node):
                     node.replace_all_uses_with(columns[0])
-        self.graph.eliminate_dead_code()
-
-    def call(self, target: Any, *args: Any, **kwargs: Any) -> Node:
-        node = self.graph.call_function(target, args, kwargs)
-        fake_args, fake_kwargs = map_arg((args, kwargs), _value)
-        with torch._guards.detect_fake_mode(fake_args):  # type: ignore[union-attr]
-            node.meta["val"] = target(*fake_args, **fake_kwargs)
-        return node
 
     def split(self, node: Node) -> list[Node] | None:
         """The columns of `node` in terms of its inputs' columns, if that is possible."""
-        target, args, value = node.target, node.args, _value(node)
+        target, args, value = node.target, node.args, value_of(node)
         if target is aten.cat.default:
             return self.concatenate(node)
         if target in (aten.mm.default, aten.addmm.default):
@@ -91,12 +79,12 @@ class _Splitter:
         ):
             return self.pointwise(node) if value.ndim > 1 else None
         source: Any = args[0]
-        if source not in self.columns or len(_value(source)) != len(value):
+        if source not in self.columns or len(value_of(source)) != len(value):
             return None
         layout = _layout(source)
         if target is aten.expand.default and value.ndim == layout.ndim:
             return self.pick(source, layout.expand(1, *value.shape[1:]))
-        if target in _RESHAPES and value.numel() == _value(source).numel():
+        if target in _RESHAPES and value.numel() == value_of(source).numel():
             return self.columns[source]
         if target in (aten.select.int, aten.slice.Tensor) and _inner(args[1:2], layout):
             return self.pick(source, target(layout, *args[1:]))
@@ -109,7 +97,7 @@ class _Splitter:
 
     def read(self, node: Node, shape: torch.Size) -> list[Node]:
         """The columns of `node` once broadcast to `shape`."""
-        value = _value(node)
+        value = value_of(node)
         if node in self.columns and value.ndim == len(shape):
             return self.pick(node, _layout(node).expand(1, *shape[1:]))
         if value.shape != shape:
@@ -122,16 +110,16 @@ class _Splitter:
     def concatenate(self, node: Node) -> list[Node] | None:
         parts: Any = node.args[0]
         dim: Any = node.args[1] if len(node.args) > 1 else 0
-        value = _value(node)
+        value = value_of(node)
         if not _inner([dim], value) or any(
-            _value(p).dtype != value.dtype or not _is_narrow(p) for p in parts
+            value_of(p).dtype != value.dtype or not _is_narrow(p) for p in parts
         ):
             return None
         columns: list[Node] = []
         layouts = []
         for part in parts:
             layouts.append(_layout(part) + len(columns))
-            columns += self.read(part, _value(part).shape)
+            columns += self.read(part, value_of(part).shape)
         return [columns[i] for i in torch.cat(layouts, dim).flatten().tolist()]
 
     def part(self, node: Node) -> list[Node] | None:
@@ -139,13 +127,13 @@ class _Splitter:
         if split.target not in (aten.split.Tensor, aten.split_with_sizes.default):
             return None
         source = split.args[0]
-        if source not in self.columns or not _inner(split.args[2:3], _value(source)):
+        if source not in self.columns or not _inner(split.args[2:3], value_of(source)):
             return None
         return self.pick(source, split.target(_layout(source), *split.args[1:])[node.args[1]])
 
     def pointwise(self, node: Node) -> list[Node]:
-        shape = _value(node).shape
-        inputs = {n: self.read(n, shape) for n in node.all_input_nodes if _value(n).ndim > 0}
+        shape = value_of(node).shape
+        inputs = {n: self.read(n, shape) for n in node.all_input_nodes if value_of(n).ndim > 0}
         columns = []
         for i in range(shape[1:].numel()):
             column = {n: inputs[n][i] if n in inputs else n for n in node.all_input_nodes}
@@ -157,7 +145,7 @@ class _Splitter:
         source: Any = node.args[0]
         dims: Any = node.args[1] if isinstance(node.args[1], (list, tuple)) else [node.args[1]]
         layout = _layout(source)
-        if not _inner(dims, layout) or _value(source).dtype != _value(node).dtype:
+        if not _inner(dims, layout) or value_of(source).dtype != value_of(node).dtype:
             return None
         groups = layout.movedim(list(dims), list(range(-len(dims), 0))).flatten(-len(dims))
         columns = [
@@ -178,10 +166,10 @@ class _Splitter:
         """A product with a small matrix, as in a linear plant or a quadratic cost."""
         arguments: Any = node.args
         *bias, left, right = arguments
-        shape = _value(node).shape
-        if node.kwargs or _value(right).numel() > _MAX_PRODUCT or not _is_narrow(left):
+        shape = value_of(node).shape
+        if node.kwargs or value_of(right).numel() > _MAX_PRODUCT or not _is_narrow(left):
             return None
-        factors = self.read(left, _value(left).shape)
+        factors = self.read(left, value_of(left).shape)
         rows = [self.call(aten.select.int, right, 0, i) for i in range(len(factors))]
         offsets = [self.read(b, shape) for b in bias]
         return [
@@ -197,13 +185,9 @@ class _Splitter:
         ]
 
 
-def _value(node: Any) -> Any:
-    return node.meta.get("val")
-
-
 def _is_narrow(node: Node) -> bool:
     """Whether a node is a tensor of many rows and few columns."""
-    value = _value(node)
+    value = value_of(node)
     return (
         isinstance(value, torch.Tensor)
         and value.ndim > 0
@@ -218,7 +202,7 @@ def _is_output(node: Node) -> bool:
 
 def _layout(node: Any) -> torch.Tensor:
     """One row of `node`, holding column numbers: indexing it shows where columns go."""
-    shape = _value(node).shape[1:]
+    shape = value_of(node).shape[1:]
     return torch.arange(shape.numel(), device="cpu").view(1, *shape)
 
 
