@@ -1,0 +1,1 @@
+"""Tasks that plan on the MuJoCo model of their own environment."""
