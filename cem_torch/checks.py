@@ -1,8 +1,10 @@
 """Checks of settings and of what users' functions return."""
 
+import difflib
+import inspect
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,15 @@ def choice(name: str, value: Any, options: Collection[Any]) -> None:
 def function(name: str, value: Any, *, optional: bool = False) -> None:
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be callable, got {value!r}")
+
+
+def keywords(given: Collection[str], *takers: Callable[..., Any]) -> None:
+    """Raise, with the nearest name, on a keyword that none of `takers` has."""
+    known = [name for taker in takers for name in inspect.signature(taker).parameters]
+    for name in given:
+        if name not in known:
+            [nearest] = difflib.get_close_matches(name, known, n=1, cutoff=0)
+            raise TypeError(f"there is no setting {name!r}; the nearest is {nearest!r}")
 
 
 def seed(value: Any) -> int:

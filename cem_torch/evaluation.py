@@ -66,7 +66,7 @@ def _evaluate(function: UserFunction, vectorized: bool, several: bool, chunk: Tr
     if several:
         return checks.violations(function.name, result, rows)
     try:
-        return checks.scores(function.name, result, rows)
+        return checks.scores(function.name, result, rows).clone()  # it may be a reused buffer
     except ValueError as error:
         hint = "; for a function of one sample, set vectorized=False" if vectorized else ""
         raise ValueError(f"{error}{hint}") from None

@@ -31,6 +31,8 @@ class UserFunction:
             return
         parameters = signature.parameters
         self.extras = tuple(extra for extra in offered if extra in list(parameters)[arity:])
+        if "t" in self.extras and isinstance(parameters["t"].default, float):
+            raise TypeError(f"{name} would get the step number as t; rename its own parameter t")
         empty = inspect.Parameter.empty
         self.required = tuple(name for name in self.extras if parameters[name].default is empty)
         try:

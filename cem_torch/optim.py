@@ -91,7 +91,16 @@ class CEM(torch.optim.Optimizer):
         }
 
         def one(parameters: dict[str, Tensor]) -> Tensor:
-            return loss(lambda *a, **k: torch.func.functional_call(module, parameters, a, k))
+            calls: list[None] = []
+
+            def model(*args: Any, **kwargs: Any) -> Any:
+                calls.append(None)
+                return torch.func.functional_call(module, parameters, args, kwargs)
+
+            value = loss(model)
+            if not calls:
+                raise ValueError("loss must call the model that it is given, and never did")
+            return value
 
         def score(population: dict[Tensor, Tensor]) -> Tensor:
             if any(parameter not in names for parameter in population):
@@ -104,12 +113,12 @@ class CEM(torch.optim.Optimizer):
         return self.step(_Population(score))  # through `step`, which schedulers and hooks watch
 
     def state_dict(self) -> dict[str, Any]:
-        own = storage.pack("optimiser", seed=self._seed, steps=self._steps)
+        own = storage.pack("optimiser", **self._sizes(), seed=self._seed, steps=self._steps)
         return {**super().state_dict(), "cem": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = state_dict.get("cem")
-        storage.check("optimiser", own)
+        storage.check("optimiser", own, **self._sizes())
         saved = [
             state_dict["state"].get(i) for g in state_dict["param_groups"] for i in g["params"]
         ]
@@ -161,8 +170,16 @@ class CEM(torch.optim.Optimizer):
         self._steps += 1
         return loss
 
+    def _sizes(self) -> dict[str, int]:
+        return {
+            "num_samples": self.num_samples,
+            "elites": self._weighting.num_elites(self.num_samples),
+        }
+
     def _distribution(self, parameter: Tensor, group: dict[str, Any]) -> Normal:
-        return Normal(parameter, self.state.get(parameter, {}).get("std", group["std"]))
+        return Normal(
+            parameter, self.state.get(parameter, {}).get("std", max(group["std"], group["min_std"]))
+        )
 
 
 def _check_group(group: dict[str, Any]) -> None:

@@ -110,7 +110,7 @@ def best_row(scores: Tensor, selection: Selection) -> Tensor:
     return usable(scores).argmin(0, keepdim=True) if selection.rows is None else selection.rows[:1]
 
 
-def feasible_first(scores: Tensor, violations: Tensor) -> Tensor:
+def feasible_first(scores: Tensor, violations: Tensor, temperature: float | None = None) -> Tensor:
     """Scores that rank feasible samples by score, and the rest after them by violation.
 
     If none is feasible, those of least violation count as such.
@@ -121,7 +121,7 @@ def feasible_first(scores: Tensor, violations: Tensor) -> Tensor:
     worst = scores.where(feasible, -math.inf).amax(0)
     best = scores.where(feasible, math.inf).amin(0)
     # Wide enough to survive rounding, and to leave soft weights nothing worth counting.
-    margin = 1e3 * (worst - best + worst.abs()) + 1e-20
+    margin = 1e3 * (worst - best + worst.abs() + (temperature or 0)) + 1e-20
     # In the logarithm, so that one huge violation does not make the others look equal.
     least = violations.where(valid & ~feasible, math.inf).amin(0)
     behind = worst + margin * (1 + violations.log() - least.log())

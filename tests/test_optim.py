@@ -66,13 +66,15 @@ def test_groups_have_their_own_settings_and_frozen_parameters_rest():
     frozen, seen = nn.Parameter(torch.ones(2), requires_grad=False), []
     groups = [
         {"params": [model.weight, frozen]},
-        {"params": [model.bias], "std": 1e-4, "min_std": 0.5},
+        {"params": [model.bias], "std": 1e-4, "min_std": 1e-3},
     ]
     optimizer = cem.optim.CEM(groups, std=1.0, seed=0)
     optimizer.step(lambda: seen.append(torch.cat([flat(model), frozen])) or loss(model))
     spread = torch.stack(seen).std(0)
-    assert spread.tolist() == pytest.approx([1, 1, 1, 1e-4, 0, 0], rel=0.3)
-    assert optimizer.state[model.bias]["std"] == 0.5
+    assert spread.tolist() == pytest.approx([1, 1, 1, 1e-3, 0, 0], rel=0.3)
+    for _ in range(40):
+        optimizer.step(lambda: model.bias.square().sum())
+    assert optimizer.state[model.bias]["std"] == 1e-3
 
 
 def test_a_closure_that_calls_backward_works():
@@ -126,6 +128,7 @@ def test_a_restored_or_copied_optimizer_continues_exactly():
     ("act", "message"),
     [
         (lambda: setup(lr=2), r"lr must be in \[0, 1\]"),
+        (lambda: (s := setup())[1].step_vectorized(s[0], lambda _: loss(s[0])), "never did"),
         (lambda: setup(std=0), "std must be"),
         (lambda: setup()[1].step(), "closure must be callable"),
         (lambda: setup()[1].step(lambda: X), "one loss"),

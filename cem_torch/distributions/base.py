@@ -98,7 +98,12 @@ class Distribution(ABC):
         """A copy on `device`, with floating-point parameters in `dtype`."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        return self.map_parameters(lambda p: p.to(device, dtype if p.is_floating_point() else None))
+
+        def moved(p: Tensor) -> Tensor:
+            source = vars(p).get("exact", p) if dtype == torch.float64 else p
+            return source.to(device or p.device, dtype if p.is_floating_point() else None)
+
+        return self.map_parameters(moved)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value}" for name, value in self.parameters().items())
@@ -144,7 +149,12 @@ def as_parameters(broadcast: bool = True, **given: Any) -> list[Tensor]:
         except RuntimeError:
             shapes = ", ".join(f"{name} {tuple(t.shape)}" for name, t in tensors.items())
             raise ValueError(f"shapes must broadcast, got {shapes}") from None
-    return [value.clone(memory_format=torch.contiguous_format) for value in values]
+    values = [value.clone(memory_format=torch.contiguous_format) for value in values]
+    for value, source in zip(values, tensors.values(), strict=True):
+        exact = vars(source).get("exact", source)
+        if exact.dtype == torch.float64 != dtype:  # so that `to` can undo the rounding of a list
+            vars(value)["exact"] = exact.expand_as(value).contiguous()
+    return values
 
 
 def require(name: str, value: Tensor, holds: Tensor, constraint: str) -> None:

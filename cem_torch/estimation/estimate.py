@@ -16,7 +16,15 @@ from cem_torch.estimation.final import sample_until
 from cem_torch.estimation.proposal import NormalMixture
 from cem_torch.estimation.result import Estimate, conclude, not_reached
 from cem_torch.estimation.sampler import Sampler
-from cem_torch.estimation.spaces import Marginals, Space, as_nominal, own_space, standard_space
+from cem_torch.estimation.spaces import (
+    Marginals,
+    Space,
+    Standard,
+    as_nominal,
+    own_space,
+    standard_space,
+    uncovered_share,
+)
 from cem_torch.evaluation import Objective
 from cem_torch.parallel import Workers
 from cem_torch.smoothing import check_schedule
@@ -114,8 +122,13 @@ def estimate_expectation(
 
     nominal = as_nominal(nominal)
     space = _space(nominal, correlation, method, proposal)
+    faults = []
     if proposal is not None:
         proposal = proposal.to(dtype=torch.float64)
+        if not isinstance(proposal, (NormalMixture, Standard)) and (
+            share := uncovered_share(nominal, proposal)
+        ):
+            faults.append(f"the proposal never draws inputs of probability {share:.2g}")
     device = first_parameter(proposal or space.nominal).device
     if num_samples is not None:
         size = 8 * num_samples * limits.size_of(any_sample(space.nominal))
@@ -136,6 +149,9 @@ def estimate_expectation(
             }  # a fitted spread shrinks until levels stall
         else:
             check_schedule(smoothing, space.nominal)
+            weights = smoothing.values() if isinstance(smoothing, dict) else [smoothing]
+            for weight in weights:
+                checks.number("smoothing", weight)  # and not a schedule
         settings = num_samples or min(1000, budget // 10), elite_fraction or 0.1, smoothing, reserve
         search = textbook.multilevel if method == "textbook" else textbook.markov_chain
         proposal = search(sampler, *settings)
@@ -144,7 +160,7 @@ def estimate_expectation(
     if proposal is space.nominal:
         adaptation = None
     tally, proposal = sample_until(sampler, proposal, target_error, final_samples, adaptation)
-    return conclude(sampler, tally, proposal, target_error)
+    return conclude(sampler, tally, proposal, target_error, faults)
 
 
 def _method(
@@ -181,7 +197,7 @@ def _space(nominal: Any, correlation: Any, method: str | None, proposal: Any) ->
         if is_family and (method != "mixture" or isinstance(nominal, (Bernoulli, Categorical))):
             return own_space(nominal)
         return standard_space(nominal, correlation)
-    if isinstance(proposal, NormalMixture):
+    if isinstance(proposal, (NormalMixture, Standard)):
         space = standard_space(nominal, correlation)
     elif correlation is not None:
         raise ValueError("with correlation, proposal must be that of an earlier default estimate")

@@ -61,6 +61,8 @@ def _from_scipy(marginal: Any, below: Callable, above: Callable) -> Map:
         x[upper], x[~upper] = above(tail[upper]), below(tail[~upper])
         return torch.from_numpy(x).to(u.device)
 
+    if np.ndim(marginal.median()):
+        raise ValueError(f"each marginal must be of one variable, got {np.size(marginal.median())}")
     low, high = (float(bound) for bound in marginal.support())
     if math.isnan(low):
         raise ValueError(f"a marginal has invalid parameters: {marginal!r}")

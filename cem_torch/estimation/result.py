@@ -54,9 +54,13 @@ class Estimate:
 
 
 def conclude(
-    sampler: Sampler, tally: Tally, proposal: Distribution, target_error: float | None
+    sampler: Sampler,
+    tally: Tally,
+    proposal: Distribution,
+    target_error: float | None,
+    known: list[str],
 ) -> Estimate:
-    """The estimate from a final sample."""
+    """The estimate from a final sample, given the faults that are `known` already."""
     value, error, is_probability = tally.value, tally.error, sampler.level is not None
     if not is_probability:
         low, high = value - Z95 * error, value + Z95 * error
@@ -69,7 +73,7 @@ def conclude(
     if is_probability:
         value, low, high = min(value, 1.0), min(low, 1.0), min(high + tally.unknown, 1.0)
 
-    faults = [tally.doubt() if tally.hits else "no sample of the final draw counted"]
+    faults = [*known, tally.doubt() if tally.hits else "no sample of the final draw counted"]
     if tally.unknown > (0.1 * error if is_probability else 0):
         faults.append(f"the function is NaN on inputs of probability {tally.unknown:.2g}")
     if target_error is not None and not tally.relative_error <= target_error:

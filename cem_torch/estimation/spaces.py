@@ -10,15 +10,20 @@ from torch import distributions as td
 from torch.special import log_ndtr
 
 from cem_torch import distributions as D
-from cem_torch.distributions.base import first_parameter
+from cem_torch.distributions.base import any_sample, first_parameter
 from cem_torch.distributions.mixture import select
 from cem_torch.estimation.marginals import choice_map, log_density, quantile_map
-from cem_torch.tree import Tree
+from cem_torch.limits import size_of
+from cem_torch.tree import Tree, leaves
 
 
 class Space(NamedTuple):
     nominal: Any  # the inputs' distribution in this space
     to_inputs: Callable[[Tree], Tree]  # samples of this space as `performance` takes them
+
+
+class Standard(D.Normal):
+    """The nominal in standard space. Its type says so when it comes back as a proposal."""
 
 
 class Marginals:
@@ -67,14 +72,31 @@ def standard_space(nominal: D.Distribution | Marginals, correlation: Any = None)
     device = None if isinstance(nominal, Marginals) else first_parameter(nominal).device
     zeros = torch.zeros(size, dtype=torch.float64, device=device)
     if correlation is None:
-        return Space(D.Normal(zeros, 1.0), lambda u: _with_columns(transform(u)))
+        return Space(Standard(zeros, 1.0), lambda u: _with_columns(transform(u)))
     try:
         copula = D.MultivariateNormal(zeros, correlation)
     except ValueError as error:
         raise ValueError(f"correlation must be a valid ({size}, {size}) matrix: {error}") from None
     if not torch.allclose(copula.spread, zeros + 1):
         raise ValueError(f"correlation must have ones on its diagonal, got {correlation}")
-    return Space(D.Normal(zeros, 1.0), lambda u: _with_columns(transform(u @ copula.factor.T)))
+    return Space(Standard(zeros, 1.0), lambda u: _with_columns(transform(u @ copula.factor.T)))
+
+
+def uncovered_share(nominal: D.Distribution | Marginals, proposal: D.Distribution) -> float:
+    """The probability of the inputs that a proposal, in their own coordinates, never draws."""
+    generator = torch.Generator(first_parameter(proposal).device).manual_seed(0)
+    count = max(100, min(20_000, 2**24 // size_of(any_sample(proposal))))
+    space = (
+        standard_space(nominal) if isinstance(nominal, Marginals) else Space(nominal, lambda x: x)
+    )
+    inputs, drawn = (
+        space.to_inputs(space.nominal.sample(count, generator)),
+        proposal.sample(100, generator),
+    )
+    for a, b in zip(leaves(inputs), leaves(drawn), strict=True):
+        if not torch.equal(*((x % 1 == 0).all(0).cpu() for x in (a, b))):
+            raise ValueError("proposal must be discrete where the nominal is, and only there")
+    return float((~(proposal.log_prob(inputs) > -torch.inf)).double().mean())
 
 
 def _with_columns(samples: Tree) -> Tree:

@@ -66,6 +66,8 @@ def markov_chain(
     def samples_of(u: Tensor) -> Tree:
         return tree_map(lambda x, one: x.view(-1, *one.shape), standard.to_inputs(u), like)
 
+    if sampler.remaining < num_samples + reserve:
+        return None
     u = standard.nominal.sample(num_samples, generator)
     values = sampler.evaluate(samples_of(u))
     level, log_probability, stride, stalls = -math.inf, 0.0, 0.6, 0

@@ -56,7 +56,8 @@ def minimize(
         noisy: Answer with the distribution's centre, evaluated afresh, not the luckiest sample.
         vectorized: If false, the functions get one sample at a time, as NumPy, and the search
             runs in float64.
-        min_std: Stop when every variable's spread is below this; by default, 1e-7 of its first.
+        min_std: Stop when every variable's spread is below this; by default 1e-7 of its first,
+            and at most 1e-6.
         min_change: Stop when no parameter changes by more than this in an iteration.
         patience: Stop when neither the best nor the mean value has improved for this many
             iterations; by default 100, unless noisy.
@@ -76,7 +77,10 @@ def minimize(
     """
     from tqdm.auto import tqdm  # on use, to keep `import cem_torch` quick
 
+    checks.keywords(settings, minimize, Search)
     checks.function("callback", callback, optional=True)
+    checks.choice("noisy", noisy, (False, True))
+    checks.choice("progress", progress, (False, True))
     checks.integer("restarts", restarts, 0)
     if not checks.integer("injections", injections, 0) and injection_share is not None:
         raise ValueError("injection_share needs injections to be at least 1, got 0")
@@ -158,7 +162,8 @@ def _result(run: Run, history: History, vectorized: bool) -> Result:
     messages[~finite & (run.reasons != "nonfinite")] += "; the answer's value is NaN or infinite"
     messages[finite & (violation > 0)] += "; the answer breaks the constraint"
     if run.stopping.target is not None:
-        messages[run.reasons != "target"] += "; the target was not reached"
+        success &= value <= run.sign * run.stopping.target  # a noisy answer may fall short afresh
+        messages[~success] += "; the target was not reached"
     x, best_x = tree_map(torch.clone if vectorized else checks.array, (x, search.best_x))
     return Result(
         x=x,

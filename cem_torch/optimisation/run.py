@@ -62,8 +62,9 @@ class Run:
         """Iterate until every problem has stopped. `watch` stops them all by returning true."""
         self._round(injections, share, watch)
         for _ in range(restarts):
-            again, size = np.isin(self.reasons, CONVERGED), 2 * self.search.num_samples
-            if self.halted or not again.any() or self._spent(size):
+            size = 2 * self.search.num_samples
+            again = np.isin(self.reasons, CONVERGED) & (self._spent(size) == "")
+            if self.halted or not again.any():
                 return
             try:
                 self.search.restart(size)
@@ -130,38 +131,36 @@ class Run:
                 self._stop(True, "callback")
             spent = self._spent(search.num_samples)
             revived = active & np.isin(self.reasons, CONVERGED) & (injected < injections)
-            if (ended := active & ((self.reasons != "") | bool(spent))).any():
-                self._conclude(ended)
-            if revived.any() and not (spent or self.halted):
+            revived &= (spent == "") & (not self.halted)
+            self.reasons = np.where(self.reasons == "", spent, self.reasons)
+            if (ended := active & (self.reasons != "")).any():
+                self._conclude(ended, np.stack([best[0], mean]) if self.noisy else self.standing())
+            if revived.any():
                 search.inject(share, self._mask(revived))
                 self.reasons[revived], stalled[revived] = "", 0
                 injected += revived
-            self._stop(bool(spent), spent)
 
-    def _conclude(self, ended: np.ndarray) -> None:
-        """Of a problem's attempts, keep the distribution that found the best, or the last."""
-        standing = self.standing()
-        won = ended & (self.noisy | _ahead(standing, self.final_standing))
+    def _conclude(self, ended: np.ndarray, standing: np.ndarray) -> None:
+        """Of a problem's attempts, keep the distribution of the one that stands best."""
+        won = ended & _ahead(standing, self.final_standing)
         self.final = choose(self._mask(won), self.search.distribution, self.final)
         self.final_standing = np.where(won, standing, self.final_standing)
 
     def _stop(self, where: np.ndarray | bool, reason: str) -> None:
         self.reasons[(self.reasons == "") & where] = reason
 
-    def _spent(self, num_samples: int) -> str:
-        """The budget that one more iteration would break, if any."""
-        rules = self.stopping
-        if self.nit.max() >= (rules.max_iterations or math.inf):
-            return "max_iterations"
-        if self.nfev.max() + num_samples + self.reserved > (rules.max_evaluations or math.inf):
-            return "max_evaluations"
-        needed = self.longest * (num_samples + self.reserved)
-        if (
-            rules.time_limit is not None
-            and time.monotonic() - self.began + needed > rules.time_limit
-        ):
-            return "time_limit"
-        return ""
+    def _spent(self, num_samples: int) -> np.ndarray:
+        """For each problem, the budget that one more iteration would break, or ""."""
+        rules, needed = self.stopping, num_samples + self.reserved
+        seconds = time.monotonic() - self.began + self.longest * needed
+        broken = {
+            "max_iterations": self.nit >= (rules.max_iterations or math.inf),
+            "max_evaluations": self.nfev + needed > (rules.max_evaluations or math.inf),
+            "time_limit": np.full(
+                self.size, rules.time_limit is not None and seconds > rules.time_limit
+            ),
+        }
+        return np.select(list(broken.values()), list(broken), "")
 
     def standing(self) -> np.ndarray:
         """Violation and score of the best so far: (2, problems)."""

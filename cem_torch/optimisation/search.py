@@ -73,6 +73,7 @@ class Search:
         self._generator = torch.Generator(like.device).manual_seed(checks.seed(seed))
         self._problems = () if self.num_problems is None else (self.num_problems,)
         self.iteration = 0
+        self._asked: Tree = None
         unknown = torch.full(self._problems, math.inf, dtype=torch.float64, device=like.device)
         self._best = Best(self._confine(any_sample(start)), unknown, unknown)
         self._contenders: list[tuple[Tree, Tensor, Tensor | None]] = []
@@ -80,22 +81,23 @@ class Search:
     @property
     def best_x(self) -> Tree:
         """The best sample so far: the least violation, and then the least score."""
-        return self._settled().x
+        return tree_map(torch.clone, self._settled().x)
 
     @property
     def best_score(self) -> Tensor:
         """Its score; inf until a finite one has been told."""
-        return self._settled().score
+        return self._settled().score.clone()
 
     @property
     def best_violation(self) -> Tensor:
         """Its violation; 0 if it is feasible."""
-        return self._settled().violation
+        return self._settled().violation.clone()
 
     def ask(self) -> Tree:
         """Samples to score: (N, ...), or (problems, N, ...)."""
         samples = self._confine(self.distribution.sample(self.num_samples, self._generator))
-        return tree_map(_swap, samples) if self._problems else samples
+        self._asked = tree_map(_swap, samples) if self._problems else samples
+        return self._asked
 
     def tell(self, samples: Tree, scores: Any, violations: Any = None) -> None:
         """Learn from scores (N,) or (problems, N). The samples need not be those asked for.
@@ -107,8 +109,10 @@ class Search:
         scores = self._values("scores", scores, size)
         ranking = scores
         if violations is not None:
+            if checks.tensor("violations", violations).dtype == torch.bool:
+                raise ValueError("violations must be numbers, at most 0 where feasible; got bool")
             violations = self._values("violations", violations, size).clamp(min=0)
-            ranking = step.feasible_first(scores, violations)
+            ranking = step.feasible_first(scores, violations, self._weighting.temperature)
         selection = step.weigh(ranking, self._weighting)
         first = step.best_row(ranking, selection)
         smoothing = smoothing_at(self._smoothing, self.iteration + 1)
@@ -137,7 +141,7 @@ class Search:
         """What a search of the same settings needs to resume exactly."""
         return storage.pack(
             "Search",
-            family=type(self._start).__name__,
+            **self._fingerprint(),
             tensors=storage.flatten((self.distribution, self._start, self._settled())),
             iteration=self.iteration,
             num_samples=self.num_samples,
@@ -145,7 +149,7 @@ class Search:
         )
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        storage.check("Search", state, family=type(self._start).__name__)
+        storage.check("Search", state, **self._fingerprint())
         tensors = storage.unflatten(
             "Search", state["tensors"], (self._start, self._start, self._best)
         )
@@ -153,6 +157,11 @@ class Search:
         self.distribution, self._start, self._best = tensors
         self._contenders = []
         self.iteration, self.num_samples = state["iteration"], state["num_samples"]
+
+    def _fingerprint(self) -> dict[str, Any]:
+        """The settings that give a stored state its meaning."""
+        box = self._box and [bound.tolist() for bound in self._box]
+        return {"family": type(self._start).__name__, "box": box, **vars(self._weighting)}
 
     def _checked_size(self, num_samples: int) -> int:
         count, start = checks.integer("num_samples", num_samples, 2), self._start
@@ -172,6 +181,8 @@ class Search:
             if x.ndim != like.ndim + 1 or x.shape[:batch] + x.shape[batch + 1 :] != like.shape:
                 expected = (*self._problems, "N", *like.shape[batch:])
                 raise ValueError(f"samples must have shape {expected}, got {tuple(x.shape)}")
+            if given is not self._asked and not x.isfinite().all():
+                raise ValueError("samples must be finite, got NaN or infinity")
             return _swap(x) if batch else x
 
         return tree_map(check, self._best.x, given)

@@ -67,7 +67,15 @@ def _cover(low: Any, high: Any) -> tuple[Distribution, Box | None]:
     """A distribution that spreads over a box."""
     if low is None or high is None:
         raise TypeError("give a distribution to start from, or both low and high")
+    exact = checks.tensor("low", low).double(), checks.tensor("high", high).double()
     low, high = as_parameters(low=low, high=high)
+    if (
+        (exact[1] > exact[0]).to(low.device)
+        & (high - low < 100 * torch.finfo(low.dtype).eps * low.abs())
+    ).any():
+        raise ValueError(
+            f"the box is too narrow for {low.dtype}: give its bounds as float64 arrays, or shift it"
+        )
     width = high - low
     require("high - low", width, width.isfinite() & (width >= 0), "finite and at least 0")
     if low.ndim == 1 and len(low) <= _MAX_CORRELATED and (width > 0).all():

@@ -49,7 +49,7 @@ class Stopping:
     def is_narrow(
         self, distribution: Distribution, start: Distribution, problems: int
     ) -> np.ndarray:
-        """By default, whether the spread is 1e-7 of the first."""
+        """By default, whether the spread is 1e-7 of the first, and at most 1e-6."""
         spread = spread_of(distribution)
         if spread is None:
             if self.min_std is not None:
@@ -57,7 +57,7 @@ class Stopping:
             return np.zeros(problems, dtype=bool)
         if self.min_std is not None:
             return largest(spread, problems) < self.min_std
-        excess = tree_map(lambda now, first: now - 1e-7 * first, spread, start.spread)
+        excess = tree_map(lambda now, first: now - 1e-7 * first.clamp(max=10), spread, start.spread)
         return largest(excess, problems) <= 0
 
     def is_still(

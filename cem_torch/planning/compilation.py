@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from cem_torch.tree import tree_map
+
 # Our modules' globals, and what hangs off the compiled method short of a user's function.
 _OWN = re.compile(r"G\['__import_cem_torch_dot_|function\.(?!.*\.function\b)")
 
@@ -50,7 +52,10 @@ class _Compiled:
         if self.compiled is None:
             self.compiled = _compile(self.function, self.compiler.options)
         try:
-            return self.compiled(*arguments)
+            result = self.compiled(*arguments)
+            # A CUDA graph writes each replay's results over the last one's.
+            graphed = self.compiler.options.get("triton.cudagraphs")
+            return tree_map(torch.clone, result) if graphed else result
         except Exception as error:
             cause = f"{type(error).__name__}: {' '.join(str(error).strip().splitlines()[:2])}"
         result = self.function(*arguments)  # a fault of the model itself is raised here, plainly

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -33,7 +34,13 @@ class Iteration:
         self.device, self.dtype = device, dtype
         self.sampler = Sampler(problem, device, dtype)
         self.scorer = Scorer(problem, self.sampler, device)
-        self.weighting = method.weighting(problem.num_samples)
+        # A shrinking population keeps the first one's number of elites.
+        first = method.weighting(problem.num_samples)
+        elites = first.elite_fraction and first.num_elites(problem.num_samples)
+        self.weightings = {
+            count: replace(first, elite_fraction=min(1, elites / count)) if elites else first
+            for count in problem.populations
+        }
         self.executes_best = method.execute == "best"
         self.control_cost = getattr(method, "control_cost", 0.0)
         self.smoothing: Any = float(method.smoothing)
@@ -69,16 +76,16 @@ class Iteration:
     def _update(self, memory: Memory, samples: Tensor, outcome: Outcome) -> Progress:
         """Learn from the outcome of samples (K, A, B, N)."""
         candidates, old = samples.permute(3, 2, 0, 1), memory.distribution
-        scores = outcome.cost
+        scores, weighting = outcome.cost, self.weightings[samples.shape[-1]]
         if self.control_cost:
             pull = self.control_cost * old.mean / old.std.square()
             scores = scores + (pull * (candidates - old.mean)).sum((2, 3))
         if outcome.violation is not None:
-            scores = step.feasible_first(scores, outcome.violation)
+            scores = step.feasible_first(scores, outcome.violation, weighting.temperature)
         scores = step.usable(scores)
         lowest = scores.amin(0)
         found = lowest < math.inf
-        rows, weights, _ = step.weigh(scores, self.weighting)
+        rows, weights, _ = step.weigh(scores, weighting)
         # Equal costs say nothing, and following them would be a random walk.
         selection = step.Selection(rows, weights.to(self.dtype), lowest < scores.amax(0))
         distribution = step.refit(old, candidates, selection, self.smoothing)

@@ -216,5 +216,7 @@ _NAMED = {"cem": CEM, "icem": ICEM, "mppi": MPPI, "predictive_sampling": Predict
 def as_method(method: str | Method) -> Method:
     if isinstance(method, Method):
         return method
+    if isinstance(method, type):
+        raise TypeError(f"method must be a name or an object: write {method.__name__}()")
     checks.choice("method", method, _NAMED)
     return _NAMED[method]()

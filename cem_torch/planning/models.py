@@ -79,15 +79,18 @@ class StepModel:
         )
 
     def advance(self, state: Tree, action: Tensor, t: Tensor, noise: Tree, rows: Rows) -> Tree:
-        """One step, free to overwrite `action`. `t` is a scalar; `noise` leads with the groups."""
+        """One step. `t` is a scalar, and `noise` leads with the groups.
+
+        The dynamics may overwrite `state` and `action`, and the result on their next call.
+        """
         dynamics = self.dynamics
         if not dynamics.extras:
-            return _like(state, dynamics.function(copy(state), action))
+            return _like(state, dynamics.function(state, action))
         count = action.shape[0]
         if "t" in dynamics.extras:
             t = t.expand(count)
         noise = tree_map(lambda x: spread(x, count // rows.groups), noise)
-        return _like(state, dynamics.on_own(copy(state), action, t=t, noise=noise, **rows.extras()))
+        return _like(state, dynamics.on_own(state, action, t=t, noise=noise, **rows.extras()))
 
     def roll(
         self,
@@ -104,14 +107,14 @@ class StepModel:
         for i, action in enumerate(actions.unbind()):
             t = times[i] if self.uses_time else times
             drawn = None if noise is None else tree_map(itemgetter(i), noise)
-            state = self.advance(carry.state, copy(action), t, drawn, rows)
+            before = carry.state if torch.compiler.is_compiling() else copy(carry.state)
+            state = self.advance(copy(before), copy(action), t, drawn, rows)
             running = carry.running
             if trace is not None:
-                trace.append(
-                    state := state if running is None else choose(running, state, carry.state)
-                )
+                state = copy(state) if running is None else choose(running, state, before)
+                trace.append(state)
             extras = {"t": t.expand(count) if self.uses_time else None, **rows.extras()}
-            cost, violation, ended = self._assess(carry.state, action, state, extras)
+            cost, violation, ended = self._assess(before, action, state, extras)
             if discounts is not None:
                 cost = cost * discounts[i]
             carry = Carry(
@@ -139,10 +142,11 @@ class StepModel:
         """
         shape = groups, steps, size = rows.groups, len(actions), actions.shape[1] // rows.groups
         moments = times.unbind() if "t" in self.dynamics.extras else [times] * steps
-        states = [carry.state]
+        state, states = copy(carry.state), []
         for i, action in enumerate(copy(actions).unbind()):
             drawn = None if noise is None else tree_map(itemgetter(i), noise)
-            states.append(self.advance(states[-1], action, moments[i], drawn, rows))
+            states.append(copy(state))
+            state = self.advance(state, action, moments[i], drawn, rows)
 
         def flat(values: Tensor) -> Tensor:
             """(T, M, ...) as rows."""
@@ -168,7 +172,7 @@ class StepModel:
             "particle": repeated("particle"),
             "num_particles": rows.num_particles,
         }
-        path, after = stack(states), None
+        path, after = stack([*states, state]), None
         if self.terminated is not None or "next_state" in self.assessed_extras:
             after = tree_map(lambda x: flat(x[1:]), path)
         before = tree_map(lambda x: flat(x[:-1]), path)
@@ -183,7 +187,7 @@ class StepModel:
             return total + _live(values, live, total).reshape(shape).sum(1).flatten()
 
         return Carry(
-            states[-1],
+            state,
             added(carry.cost, cost if discounts is None else cost * each(discounts)),
             None if carry.violation is None else added(carry.violation, violation),
             running,
@@ -209,7 +213,10 @@ class StepModel:
             violation = checks.violations("constraint", values, count)
         if self.terminated is not None:
             later = extras["t"] + 1 if "t" in self.terminated.extras else None
-            ended = self.terminated.scores(count, following, **{**extras, "t": later}).bool()
+            ended = self.terminated.scores(count, following, **{**extras, "t": later})
+            if ended.is_floating_point():
+                raise ValueError(f"terminated must return booleans, got {ended.dtype}")
+            ended = ended.bool()
         return cost, violation, ended
 
 
@@ -225,7 +232,7 @@ class SequenceModel:
         cost = self.rollout.scores(
             actions.shape[1], state, actions.transpose(0, 1), **rows.extras()
         )
-        return cost.to(actions.device, torch.promote_types(cost.dtype, torch.float32))
+        return cost.to(actions.device, torch.promote_types(cost.dtype, torch.float32), copy=True)
 
 
 def spread(values: Tensor, times: int) -> Tensor:

@@ -1,5 +1,7 @@
 """The planner that users hold: it checks inputs, owns the memory and runs the iterations."""
 
+import dataclasses
+import inspect
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -239,6 +241,11 @@ class Planner(nn.Module):
 
         return following(env, self.num_envs, self.reset)
 
+    def compile(self, **options: Any) -> None:  # type: ignore[override]
+        """As `compile=True` on construction. Module's own would compile the wrong function."""
+        problem = dataclasses.replace(self._problem, compile=options)
+        self._iteration, self._problem = Iteration(problem, self.device, self.dtype), problem
+
     def get_extra_state(self) -> dict[str, Any]:
         memory = storage.flatten(self._memory)
         return storage.pack("Planner", **self._problem.fingerprint(), memory=memory)
@@ -251,6 +258,13 @@ class Planner(nn.Module):
         memory = storage.unflatten("Planner", state["memory"], like)
         self._move(self.device, dtype)
         self._memory = memory
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTINGS:
+            raise AttributeError(
+                f"{name} is fixed; make a new Planner, or change the model in place"
+            )
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         problem = self._problem
@@ -273,23 +287,24 @@ class Planner(nn.Module):
     def _inputs(self, state: Any, context: Any) -> tuple[Tree, Tree]:
         problem = self._problem
         check_context(problem.model.functions, context)
-        if self._follows_device or self._follows_dtype:
-            self._follow([state] if isinstance(state, Tensor) else leaves(state))
-        where = problem.num_envs, self._iteration.device, self._iteration.dtype
+        where = problem.num_envs, *self._placement(state)
         state = as_batch("state", state, *where)
+        if context is not None:
+            context = tree_map(torch.clone, as_batch("context", context, *where))
         if not self._has_fitted:
             problem.check_fits(*where[1:], limits.size_of(state) // (problem.num_envs or 1))
             self._has_fitted = True
-        return state, None if context is None else as_batch("context", context, *where)
+        self._move(*where[1:])
+        return state, context
 
-    def _follow(self, parts: list[Any]) -> None:
-        """Take on the device and dtype of a state's tensors, where none was chosen."""
+    def _placement(self, state: Any) -> tuple[torch.device, torch.dtype]:
+        """The device and dtype to plan in: the state's own, where none was chosen."""
         device, dtype = self._iteration.device, self._iteration.dtype
-        for part in reversed(parts):
+        for part in [state] if isinstance(state, Tensor) else reversed(leaves(state)):
             if isinstance(part, Tensor):
                 device = part.device if self._follows_device else device
                 dtype = part.dtype if self._follows_dtype and part.is_floating_point() else dtype
-        self._move(device, dtype)
+        return device, dtype
 
     def _output(self, value: Tree, state: Any, is_action: bool) -> Any:
         """A batched result in the form that the state was given in."""
@@ -322,6 +337,9 @@ class Planner(nn.Module):
         return super()._apply(fn, recurse)
 
 
+_SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}
+
+
 class _Inference:
     """No gradients, and the user's modules in eval mode, for the length of a step.
 
@@ -338,9 +356,9 @@ class _Inference:
         self.grad = torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         for module in self.training:
-            module.__dict__["training"] = False
+            module.training = False
 
     def __exit__(self, *_: object) -> None:
         for module in self.training:
-            module.__dict__["training"] = True
+            module.training = True
         torch.set_grad_enabled(self.grad)

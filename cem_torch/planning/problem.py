@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from cem_torch import checks, limits
@@ -81,8 +82,13 @@ class Problem:
 
     def fingerprint(self) -> dict[str, Any]:
         """The settings that give a stored memory its meaning."""
-        names = ("horizon", "knots", "interpolation", "num_envs", "delay")
-        return {"method": type(self.method).__name__, **{n: getattr(self, n) for n in names}}
+        names = ("horizon", "num_samples", "knots", "interpolation", "num_envs", "delay")
+        parts = (getattr(self.action_space, n, None) for n in ("low", "high", "n", "nvec", "start"))
+        return {
+            "method": type(self.method).__name__,
+            "action_space": [np.asarray(part).tolist() for part in parts if part is not None],
+            **{name: getattr(self, name) for name in names},
+        }
 
     def _check_method(self, discrete: bool) -> None:
         constrained = self.model.constraint is not None
@@ -126,7 +132,7 @@ class Problem:
                 f"max_change must be positive: a number, or of shape {actions.shape}; "
                 f"got {self.max_change}"
             )
-        self.max_change = limit.flatten()
+        self.max_change = limit
 
     def _check_particles(self) -> None:
         self.named = {name for function in self.model.functions for name in function.extras}
@@ -146,7 +152,8 @@ class Problem:
         groups = (self.num_envs or 1) * (self.particles or 1)
         self.chunk_candidates = None
         if self.chunk_size is not None:
-            self.chunk_candidates = checks.integer("chunk_size", self.chunk_size, groups) // groups
+            least = max(groups, (self.num_envs or 1) * (self.policy_samples or 0))
+            self.chunk_candidates = checks.integer("chunk_size", self.chunk_size, least) // groups
         if not isinstance(self.compile, (bool, Mapping)):
             raise TypeError(f"compile must be True, False or a dict, got {self.compile!r}")
         self.compile_options = (

@@ -35,7 +35,7 @@ class Sampler:
             if method.momentum():
                 self.strides = noise.strides(count, method.momentum()).to(device, dtype)
             if problem.max_change is not None:
-                limit = problem.max_change.to(device, dtype) / self.actions.unit
+                limit = problem.max_change.flatten().to(device, dtype) / self.actions.unit
                 self.max_change = limit[:, None, None]
 
     def start(self, keys: Tensor, action: Tensor | None = None) -> Memory:

@@ -38,8 +38,12 @@ class Scorer:
             powers = problem.discount ** torch.arange(problem.horizon, dtype=torch.float64)
             self.discounts = powers.to(device, torch.promote_types(sampler.dtype, torch.float32))
         # Under CVaR the worst share of the particles counts; the last of them only in part.
-        shares = self.particles * (problem.tail_fraction or 1) - torch.arange(self.particles)
-        self.tail_shares = (shares.clamp(0, 1) / shares.clamp(0, 1).sum()).to(device)[:, None, None]
+        shares = (
+            self.particles * (problem.tail_fraction or 1) - torch.arange(self.particles).double()
+        )
+        self.tail_shares = (shares.clamp(0, 1) / shares.clamp(0, 1).sum()).to(
+            device, torch.promote_types(sampler.dtype, torch.float32)
+        )[:, None, None]
         self.compiled_stretch: Callable[..., Carry] | None = None
 
     def score(
@@ -63,18 +67,21 @@ class Scorer:
         calm = tree_map(torch.zeros_like, state) if problem.is_noisy else None
         state = tree_map(lambda x: spread(x, count), state)
         pending = self.sampler.decode(memory.sent.permute(1, 2, 0))
-        steps = []
+        steps = [spread(memory.sent[:, -1], count).T]
         with self._precision():
             for t, time in enumerate(self.times[:-1]):
                 if t < problem.delay:
                     action = spread(pending[t], count)
                 else:
                     wanted = model.policy(state, t=time.expand(envs * count), **rows.extras())
-                    steps.append(actions.encode(actions.checked("policy", wanted, envs * count)).T)
+                    wanted = actions.encode(actions.checked("policy", wanted, envs * count)).T
+                    if (limit := self.sampler.max_change) is not None:
+                        wanted = wanted.clamp(steps[-1] - limit[..., 0], steps[-1] + limit[..., 0])
+                    steps.append(wanted)
                     action = self.sampler.decode(steps[-1][None])[0]
-                state = model.advance(state, copy(action), time, calm, rows)
+                state = model.advance(copy(state), copy(action), time, calm, rows)
         return self.sampler.curve.knots_of(
-            torch.stack(steps).unflatten(2, (envs, count)), memory.clock
+            torch.stack(steps[1:]).unflatten(2, (envs, count)), memory.clock
         )
 
     def stretch(self, *arguments: Any, **options: Any) -> Carry:
@@ -104,7 +111,9 @@ class Scorer:
             with self._precision():
                 for t in range(delay):
                     now = tree_map(itemgetter(t), drawn)
-                    state = self.model.advance(state, copy(pending[t]), self.times[t], now, few)
+                    state = self.model.advance(
+                        copy(state), copy(pending[t]), self.times[t], now, few
+                    )
         carry = self.model.begin(tree_map(lambda x: spread(x, count), state), self.sampler.dtype)
         states = [carry.state] if trace else None
         carry = self._roll(carry, actions, tree_map(lambda x: x[delay:], drawn), rows, states)

@@ -129,6 +129,8 @@ class Choices(Actions):
         self, space: Any, sizes: Any, method: Method, device: torch.device, dtype: torch.dtype
     ) -> None:
         super().__init__(space, method)
+        if np.max(sizes) > 2 / torch.finfo(dtype).eps:
+            raise ValueError(f"{dtype} cannot count {np.max(sizes)} choices; plan in a wider dtype")
         allowed = torch.arange(int(np.max(sizes)), device=device)
         sizes, start = (
             torch.tensor(np.broadcast_to(x, self.shape).ravel().astype(np.int64), device=device)

@@ -122,6 +122,30 @@ def test_crude_sampling_and_a_given_proposal():
     assert close(again, math.exp(-21))
 
 
+def test_the_proposal_of_a_common_event_can_be_reused():
+    nominal = D.Normal([10], 2)
+    proposal = cem.estimate_probability(first, nominal, 11, seed=0).proposal
+    assert close(cem.estimate_probability(first, nominal, 11, proposal=proposal, seed=1), 0.30854)
+
+
+def test_numbers_are_not_rounded_to_float32_on_the_way():
+    estimate = cem.estimate_probability(first, D.Bernoulli([1 - 1e-7]), 0, direction="<=", seed=0)
+    assert close(estimate, 1e-7)
+
+
+def test_chains_keep_the_budget():
+    settings = {"method": "mcmc", "num_samples": 5000, "max_evaluations": 1000}
+    assert cem.estimate_probability(first, normals(1), 3, **settings).nfev <= 1000
+
+
+def test_a_proposal_that_leaves_inputs_out_is_flagged():
+    for nominal in (normals(1), [stats.norm()]):
+        estimate = cem.estimate_probability(
+            torch.abs, nominal, 3, proposal=D.Exponential([3]), seed=0
+        )
+        assert not estimate.success and "never draws inputs of probability 0.5" in estimate.message
+
+
 def test_correlated_inputs():
     matrix = np.array([[1, 0.6], [0.6, 1]])
     truth = stats.norm.sf(9 / math.sqrt(3.2))
@@ -290,6 +314,9 @@ def test_seeds_are_owned_and_plain_python_works():
         ({"nominal": [td.Normal(torch.zeros(2), 1)]}, "one variable"),
         ({"nominal": [stats.norm(0, -1)]}, "invalid parameters"),
         ({"nominal": [stats.norm()], "method": "textbook"}, "own family"),
+        ({"nominal": stats.norm([0, 0])}, "one variable"),
+        ({"proposal": D.Bernoulli([0.5, 0.5])}, "discrete where the nominal is"),
+        ({"method": "textbook", "smoothing": cem.dynamic_smoothing()}, "must be a number"),
         ({"target_error": 0}, "target_error must be"),
         ({"elite_fraction": 0.1}, "no use here"),
         ({"method": "crude", "proposal": normals(2)}, "not both"),

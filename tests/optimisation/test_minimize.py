@@ -70,6 +70,10 @@ def test_a_far_optimum_is_reached_without_collapse(device):
     assert found.success and found.fun < 1e-8 and found.x.device == device
 
 
+def test_a_vast_box_does_not_stop_early():
+    assert cem.minimize(sphere, low=[-1e9] * 2, high=[1e9] * 2, seed=0).fun < 1e-8
+
+
 def test_mixed_variables():
     def objective(d):
         best = torch.tensor([3.0, 0.0, 2.0])[d["kind"]]
@@ -176,6 +180,32 @@ def test_a_noisy_answer_is_not_the_luckiest_draw():
     assert sphere(found.x).mean() < 0.5 * sphere(found.best_x).mean()
     assert (found.fun - sphere(found.x)).mean().abs() < 0.1 and found.best_fun.mean() < -2.5
     assert found.nfev.sum() == len(torch.cat(objective.seen)) and found.nfev.max() <= 3000
+
+
+def test_a_restart_cut_short_does_not_replace_a_converged_noisy_answer():
+    settings = {"noisy": True, "min_std": 1e-2, "seed": 0}
+    plain = cem.minimize(sphere, START, **settings)
+    cut = cem.minimize(sphere, START, restarts=1, max_iterations=plain.nit + 1, **settings)
+    assert cut.nit == plain.nit + 1 and torch.equal(cut.x, plain.x)
+
+
+def test_a_noisy_target_must_hold_afresh():
+    calls = iter([-9.0, 0.0])
+    found = cem.minimize(lambda x: sphere(x) * 0 + next(calls), START, noisy=True, target=-1)
+    assert not found.success and "target was not reached" in found.message
+
+
+def test_one_problems_budget_does_not_stop_anothers_restarts():
+    starts = [START, D.Normal([1e15, 1e15], 1e8)]
+    found = cem.minimize(sphere, starts, min_std=0.1, restarts=1, max_iterations=30, seed=0)
+    alone = cem.minimize(sphere, START, min_std=0.1, seed=0)
+    assert found.reason == ["min_std", "max_iterations"] and found.nit[0] > 1.5 * alone.nit
+
+
+def test_an_objective_may_reuse_its_output_buffer():
+    buffer = torch.empty(10)
+    found = cem.minimize(lambda x: buffer.copy_(sphere(x)), START, chunk_size=10, max_iterations=2)
+    assert found.fun == sphere(found.x[None])
 
 
 def test_general_constraints_match_slsqp():

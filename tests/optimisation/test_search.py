@@ -81,6 +81,15 @@ def test_the_best_is_the_least_finite_feasible_score_ever_told():
     assert (search.best_x, search.best_score, search.best_violation) == (2, 7, 0)
 
 
+def test_soft_weights_heed_a_constraint_on_a_flat_score():
+    search = cem.Search(D.Normal([0.0], 1), temperature=1.0, smoothing=1, seed=0)
+    x = search.ask()
+    search.tell(x, 0 * x, 1 - x)
+    assert search.distribution.mean.item() == pytest.approx(x[x >= 1].mean().item())
+    search.best_x.fill_(-7)
+    assert search.best_x >= 1
+
+
 def test_large_integer_scores_are_ranked_exactly():
     search = cem.Search(D.Normal([0.0], 1), smoothing=1)
     search.tell([[0.0], [1.0], [2.0]], torch.tensor([2, 1, 3]) + 10**12)
@@ -92,6 +101,16 @@ def test_large_integer_scores_are_ranked_exactly():
     [
         (lambda s: s.tell(s.ask(), [1.0]), r"scores must have shape \(100,\), got \(1,\)"),
         (lambda s: s.tell(torch.zeros(5, 3), torch.zeros(5)), "samples must have shape"),
+        (lambda s: s.tell(s.ask(), torch.ones(100), torch.ones(100) > 0), "got bool"),
+        (lambda s: cem.Search(low=[1.7e9], high=[1.7e9 + 100]), "too narrow for torch.float32"),
+        (lambda s: cem.minimize(sum, s.distribution, maxiter=3), "nearest is 'max_iterations'"),
+        (lambda s: s.tell([[math.nan, 0]], [1.0]), "samples must be finite"),
+        (
+            lambda s: cem.Search(low=[0], high=[1]).load_state_dict(
+                cem.Search(low=[0], high=[2]).state_dict()
+            ),
+            "box=",
+        ),
         (lambda s: s.load_state_dict({}), "expected the state of a Search"),
         (lambda s: s.load_state_dict(cem.Search(D.Tour(3)).state_dict()), "family='Tour'"),
         (lambda s: s.load_state_dict(cem.Search(D.Normal([0], 1)).state_dict()), "other settings"),

@@ -8,6 +8,7 @@ import torch
 from gymnasium import spaces
 from plants import START, UNIT, distance, drive, planner, slide
 from torch._dynamo.utils import counters
+from torch._inductor.decomposition import select_decomp_table
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from cem_torch.planning.compiler.passes import Rewrite
@@ -66,12 +67,15 @@ def test_one_graph_serves_new_weights_goals_and_episodes(device):
 
 def test_a_compiled_planner_sees_rebound_tensors_and_changed_numbers():
     goal, gain = torch.tensor(0.5), 1.0
-    p = planner(lambda s, a: s, lambda s, a: (gain * a - goal).square(), horizon=1, compile=True)
+    p = planner(lambda s, a: s, lambda s, a: (gain * a - goal).square(), horizon=1)
+    p.compile()
+    graphs = counters["stats"]["unique_graphs"]
     assert p([0.0]) == pytest.approx(0.5, abs=0.1)
     goal = torch.tensor(-0.5)
     assert p([0.0]) == pytest.approx(-0.5, abs=0.1)
     gain = -1.0
     assert p([0.0]) == pytest.approx(0.5, abs=0.1)
+    assert counters["stats"]["unique_graphs"] == graphs + 2  # only the number costs a recompile
 
 
 def test_a_long_horizon_reuses_one_stretch():
@@ -159,7 +163,7 @@ def test_splitting_columns_keeps_values_and_drops_the_stacks(dynamics, rows):
     traced = make_fx(
         rollout,
         tracing_mode="fake",
-        decomposition_table=torch._inductor.decomposition.select_decomp_table(),
+        decomposition_table=select_decomp_table(),
         _allow_non_fake_inputs=True,
     )(*inputs)
     Rewrite()(traced.graph)

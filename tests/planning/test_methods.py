@@ -98,6 +98,11 @@ def test_icem_carries_elites_over_and_shifts_them():
     assert torch.equal(seen[2][:3], best[1][:, [1, 2, 3, 4, 4]])
 
 
+def test_a_shrinking_population_keeps_its_number_of_elites():
+    method = cem.ICEM(population_decay=2, ranked=False, keep_fraction=1)
+    assert recorded(method=method)[0].plan(START).effective_sample_size == 21
+
+
 def test_the_population_shrinks_and_every_rollout_is_counted():
     planner, seen = recorded(method=cem.ICEM(population_decay=1.25), num_samples=40)
     planner(START)

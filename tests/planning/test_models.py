@@ -107,6 +107,12 @@ def test_a_policy_finds_what_sampling_cannot(space, method):
     assert (planner(lambda s, a: s + 1, cost, **settings).plan(states).cost > 5).all()
 
 
+def test_a_policy_sees_the_states_that_a_rate_limit_allows():
+    seen = []
+    planner(torch.add, policy=lambda s: seen.append(s.item()) or -s.sign(), max_change=0.1)([1.0])
+    assert seen[:4] == pytest.approx([1, 0.9, 0.7, 0.4])
+
+
 def test_a_wild_policy_is_kept_in_bounds():
     def dynamics(state, action):
         assert (action.abs() <= 1).all()

@@ -130,6 +130,46 @@ def test_functions_may_write_into_their_arguments():
     assert torch.equal(start, START)
 
 
+@pytest.mark.parametrize("chunk_size", [None, 48])
+def test_dynamics_may_reuse_an_output_buffer(chunk_size):
+    buffers = {}
+
+    def dynamics(state, action):
+        return buffers.setdefault(len(state), torch.empty_like(state)).copy_(slide(state, action))
+
+    a, b = (planner(f, chunk_size=chunk_size).plan(START) for f in (dynamics, slide))
+    assert torch.equal(a.states, b.states) and a.cost == b.cost
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_scripted_model_runs_in_eval_mode():
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.norm = torch.jit.script(torch.nn.BatchNorm1d(2))
+
+        def forward(self, state, action):
+            return self.norm(state) + action
+
+    planner(model := Model())(START)
+    assert model.norm.num_batches_tracked == 0 and model.norm.training
+    assert not model.eval().norm.training
+
+
+def test_a_refused_state_does_not_change_the_dtype():
+    p = planner()
+    p(START.double())
+    with pytest.raises(ValueError, match="NaN"):
+        p(torch.full((2,), math.nan).half())
+    assert p.dtype == torch.float64
+
+
+def test_settings_cannot_be_reassigned_in_vain():
+    for name in ("dynamics", "num_samples"):
+        with pytest.raises(AttributeError, match="make a new Planner"):
+            setattr(planner(), name, torch.nn.Identity())
+
+
 def test_a_trainable_model_keeps_no_graph_and_its_mode():
     class Model(torch.nn.Module):
         def __init__(self):

@@ -166,7 +166,14 @@ def test_a_restored_or_copied_planner_continues_bit_for_bit(method, dtype, devic
 
 
 @pytest.mark.parametrize(
-    "other", [{"horizon": 7}, {"method": "cem"}, {"num_samples": 200}, {"num_envs": 2}]
+    "other",
+    [
+        {"horizon": 7},
+        {"method": "cem"},
+        {"num_samples": 200},
+        {"num_envs": 2},
+        {"space": plants.box([5], [6])},
+    ],
 )
 def test_state_of_other_settings_is_refused(other):
     p = planner()
@@ -223,13 +230,16 @@ def test_from_rollout_plans_as_the_stepwise_model_does():
         (lambda: planner(horizon=2.5), "horizon must be an integer"),
         (lambda: planner(num_samples=2), "num_samples must exceed"),
         (lambda: planner(method="cme"), "method must be one of .*'cme'"),
-        (lambda: planner(method=cem.CEM), "method must be one of"),
+        (lambda: planner(method=cem.CEM), r"write CEM\(\)"),
+        (lambda: planner(terminated=lambda s: s[:, 0])(START), "must return booleans"),
+        (lambda: planner(lambda s, a, t=0.1: s), "rename"),
         (lambda: planner(discount=1.5), r"discount must be in \(0, 1\]"),
         (lambda: planner(knots=7), "knots must be from 1 to 6"),
         (lambda: planner(interpolation="cubic"), "needs knots"),
         (lambda: planner(space=spaces.Discrete(2), knots=2, interpolation="cubic"), "'hold'"),
         (lambda: planner(space=spaces.Discrete(2), method=cem.MPPI(control_cost=1)), "a Box"),
         (lambda: planner(space=(-1, 1)), "action_space must be"),
+        (lambda: planner(space=spaces.Discrete(999), dtype=torch.bfloat16), "wider dtype"),
         (lambda: planner(seed=-1), "seed must be"),
         (lambda: planner(dtype=torch.int32), "dtype must be"),
         (lambda: planner(cost=None), "cost must be callable"),

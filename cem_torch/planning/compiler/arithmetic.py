@@ -12,11 +12,18 @@ def inline_remainders(graph: Graph) -> None:
     """x % c as x - c floor(x / c). The exact fmod is slow, and models use it to wrap angles."""
     for node in graph.find_nodes(op="call_function", target=aten.remainder.Scalar):
         x, divisor = node.args
-        if value_of(x).dtype in (torch.float32, torch.float64):
+        if (
+            value_of(x).dtype in (torch.float32, torch.float64)
+            and isinstance(divisor, (int, float))
+            and 0 < divisor < 1e30
+        ):
             with graph.inserting_before(node):
                 turns = call(graph, aten.floor.default, call(graph, aten.div.Tensor, x, divisor))
                 whole = call(graph, aten.mul.Tensor, turns, divisor)
-                node.replace_all_uses_with(call(graph, aten.sub.Tensor, x, whole))
+                rest = call(
+                    graph, aten.clamp_min.default, call(graph, aten.sub.Tensor, x, whole), 0
+                )
+                node.replace_all_uses_with(call(graph, aten.clamp_max.default, rest, divisor))
 
 
 def defer_biases(graph: Graph) -> None:

@@ -134,10 +134,11 @@ class _Splitter:
     def pointwise(self, node: Node) -> list[Node]:
         shape = value_of(node).shape
         inputs = {n: self.read(n, shape) for n in node.all_input_nodes if value_of(n).ndim > 0}
+        options = {name: v for name, v in node.kwargs.items() if name != "memory_format"}
         columns = []
         for i in range(shape[1:].numel()):
             column = {n: inputs[n][i] if n in inputs else n for n in node.all_input_nodes}
-            args, kwargs = map_arg((node.args, node.kwargs), column.__getitem__)
+            args, kwargs = map_arg((node.args, options), column.__getitem__)
             columns.append(self.call(node.target, *args, **kwargs))
         return columns
 
@@ -146,6 +147,8 @@ class _Splitter:
         dims: Any = node.args[1] if isinstance(node.args[1], (list, tuple)) else [node.args[1]]
         layout = _layout(source)
         if not _inner(dims, layout) or value_of(source).dtype != value_of(node).dtype:
+            return None
+        if node.target is aten.any.dim and value_of(node).dtype != torch.bool:
             return None
         groups = layout.movedim(list(dims), list(range(-len(dims), 0))).flatten(-len(dims))
         columns = [
