@@ -20,7 +20,7 @@ class Swimmer(MujocoTask):
     settings: ClassVar[dict[str, Any]] = {
         "horizon": 17,
         "knots": 3,
-        "num_samples": 12,
+        "num_samples": 16,
         "iterations": 2,
         "method": gait_search(noise_exponent=0),
     }
@@ -31,5 +31,5 @@ class Swimmer(MujocoTask):
     def cost(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
         head, joints = trajectory.qpos[..., 2], trajectory.qpos[..., 3:]
         heading = head + (2 * joints[..., 0] + joints[..., 1]) / 3  # the mean over the links
-        posture = 0.1 * heading**2 + 0.3 * (joints.abs() - 1.2).relu().square().sum(-1)
+        posture = 0.4 * heading**2 + 0.3 * (joints.abs() - 1.2).relu().square().sum(-1)
         return posture.sum(1) - trajectory.subtree_com[:, -1, 0, 0] / trajectory.dt

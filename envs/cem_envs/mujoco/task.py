@@ -65,5 +65,10 @@ def effort(actions: Tensor) -> Tensor:
 
 def gait_search(**options: Any) -> cem.ICEM:
     """iCEM without the defaults that refine a plan near a set point; `options` override."""
-    broad = {"scale_range": 1, "local_fraction": 0, "momentum_fraction": 0, "elite_fraction": 0.15}
+    broad: dict[str, Any] = {
+        "scale_range": 1,
+        "local_fraction": 0,
+        "momentum_fraction": 0,
+        "elite_fraction": 0.15,
+    }
     return cem.ICEM(**broad | options)

@@ -18,8 +18,8 @@ class Walker2d(MujocoTask):
     settings: ClassVar[dict[str, Any]] = {
         "horizon": 61,
         "knots": 11,
-        "num_samples": 24,
-        "iterations": 2,
+        "num_samples": 28,
+        "iterations": 3,
         "replan_every": 3,
         "method": gait_search(std=0.5, noise_exponent=0),
     }
