@@ -14,6 +14,7 @@ from cem_torch import checks, limits, storage
 from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch, dense
 from cem_torch.planning import noise
+from cem_torch.planning.inference import Inference
 from cem_torch.planning.iteration import Iteration
 from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.models import SequenceModel, StepModel
@@ -191,7 +192,7 @@ class Planner(nn.Module):
     def forward(self, state: Any, context: Any = None) -> Any:
         """The action to take in `state`: a tensor for a tensor, else NumPy."""
         deadline, inputs = self._deadline(), self._inputs(state, context)
-        with _Inference(self):
+        with Inference(self):
             taken = take_step(self._problem, self._iteration, self._memory, *inputs, deadline)
         action = self._output(taken.action, state, is_action=True)
         self._commit(taken)
@@ -200,7 +201,7 @@ class Planner(nn.Module):
     def plan(self, state: Any, context: Any = None, *, samples: bool = False) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
         deadline, inputs = self._deadline(), self._inputs(state, context)
-        with _Inference(self):
+        with Inference(self):
             taken = take_step(self._problem, self._iteration, self._memory, *inputs, deadline)
             fields = report(self._iteration, taken, *inputs, samples)
         plan = Plan(
@@ -214,7 +215,7 @@ class Planner(nn.Module):
     def warm_up(self, state: Any, context: Any = None) -> None:
         """Pay for compilation now, with inputs of the real shapes. The planner stays as it is."""
         inputs = self._inputs(state, context)
-        with _Inference(self):
+        with Inference(self):
             search(self._problem, self._iteration, self._memory, *inputs, None)
 
     def reset(self, mask: Any = None, *, seed: int | None = None, action: Any = None) -> None:
@@ -241,7 +242,7 @@ class Planner(nn.Module):
 
         return following(env, self.num_envs, self.reset)
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """As `compile=True` on construction. Module's own would compile the wrong function."""
         problem = dataclasses.replace(self._problem, compile=options)
         self._iteration, self._problem = Iteration(problem, self.device, self.dtype), problem
@@ -338,27 +339,3 @@ class Planner(nn.Module):
 
 
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}
-
-
-class _Inference:
-    """No gradients, and the user's modules in eval mode, for the length of a step.
-
-    In train mode, batch normalisation would mix the rollouts and learn from them.
-    """
-
-    def __init__(self, planner: Planner) -> None:
-        models = filter(None, planner._modules.values())
-        self.training = [
-            module for model in models for module in model.modules() if module.training
-        ]
-
-    def __enter__(self) -> None:
-        self.grad = torch.is_grad_enabled()
-        torch.set_grad_enabled(False)
-        for module in self.training:
-            module.training = False
-
-    def __exit__(self, *_: object) -> None:
-        for module in self.training:
-            module.training = True
-        torch.set_grad_enabled(self.grad)

@@ -1,0 +1,28 @@
+"""The mode that a model runs in while it is planned over."""
+
+import torch
+from torch import nn
+
+
+class Inference:
+    """No gradients, and the user's modules in eval mode, for the length of a step.
+
+    In train mode, batch normalisation would mix the rollouts and learn from them.
+    """
+
+    def __init__(self, planner: nn.Module) -> None:
+        models = filter(None, planner._modules.values())
+        self.training = [
+            module for model in models for module in model.modules() if module.training
+        ]
+
+    def __enter__(self) -> None:
+        self.grad = torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        for module in self.training:
+            module.training = False
+
+    def __exit__(self, *_: object) -> None:
+        for module in self.training:
+            module.training = True
+        torch.set_grad_enabled(self.grad)
