@@ -28,10 +28,12 @@ ROWS: dict[str, tuple[str, int, dict[str, Any]]] = {
 }
 
 
-def episode(name: str, seed: int, overrides: dict[str, Any]) -> tuple[float, int, bool]:
+def episode(
+    name: str, seed: int, threads: int, overrides: dict[str, Any]
+) -> tuple[float, int, bool]:
     """The return, the number of steps, and whether the robot fell."""
     task = cem_envs.get(name)
-    planner = task.planner(seed=seed, **overrides)
+    planner = task.planner(seed=seed, rollout=task.rollout(num_threads=threads), **overrides)
     rewards, fell, truncated = [], False, False
     with gym.make(name) as env:
         env.reset(seed=seed)
@@ -41,11 +43,11 @@ def episode(name: str, seed: int, overrides: dict[str, Any]) -> tuple[float, int
     return sum(rewards), len(rewards), fell
 
 
-def returns(row: str, first_seed: int, episodes: int | None) -> None:
+def returns(row: str, first_seed: int, episodes: int | None, threads: int) -> None:
     name, default, overrides = ROWS[row]
     results, start = [], time.perf_counter()
     for seed in range(first_seed, first_seed + (episodes or default)):
-        results.append(episode(name, seed, overrides))
+        results.append(episode(name, seed, threads, overrides))
         print("  {} seed {}: {:.2f} in {} steps".format(row, seed, *results[-1][:2]), flush=True)
     totals, steps, falls = zip(*results, strict=True)
     print(
@@ -55,7 +57,7 @@ def returns(row: str, first_seed: int, episodes: int | None) -> None:
     )
 
 
-def overhead(threads: int, steps: int = 10) -> None:
+def overhead(threads: int, samples: int, steps: int) -> None:
     """Time HalfCheetah's planning steps against `mujoco.rollout` of the very same controls."""
     task, tried = cem_envs.get("HalfCheetah-v5"), []
 
@@ -63,12 +65,13 @@ def overhead(threads: int, steps: int = 10) -> None:
         tried.append(actions)
         return task.cost(trajectory, actions)
 
-    planner = task.planner(seed=0)
-    spy = task.planner(seed=0, rollout=task.rollout(cost=noting_cost))
+    planner = task.planner(seed=0, num_samples=samples, rollout=task.rollout(num_threads=threads))
+    spy = task.planner(seed=0, num_samples=samples, rollout=task.rollout(cost=noting_cost))
     env = gym.make(task.name)
     env.reset(seed=0)
+    starter = task.planner(seed=0)
     for _ in range(40):  # get up to speed
-        env.step(planner(task.state(env)))
+        env.step(starter(task.state(env)))
 
     model, data, substeps = (env.get_wrapper_attr(x) for x in ("model", "data", "frame_skip"))
     physics = mujoco.mjtState.mjSTATE_FULLPHYSICS
@@ -92,9 +95,12 @@ def overhead(threads: int, steps: int = 10) -> None:
 
     scratch = [mujoco.MjData(model) for _ in range(threads)]
     with mujoco.rollout.Rollout(nthread=threads if threads > 1 else 0) as pool:
-        times = interleaved({"plan": plan, "bare": bare}, rounds=15)
+        times = interleaved({"plan": plan, "bare": bare}, rounds=8)
     ours, theirs = (1000 * np.median(times[name]) / steps for name in ("plan", "bare"))
-    print(f"overhead: {ours:.1f} ms a step, bare {theirs:.1f} ms, ratio {ours / theirs:.3f}")
+    print(
+        f"overhead at {planner.num_rollouts} rollouts: {ours:.1f} ms a step, "
+        f"bare {theirs:.1f} ms, ratio {ours / theirs:.3f}"
+    )
 
 
 def main() -> None:
@@ -107,12 +113,13 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.rows) - set(known):
         parser.error(f"unknown rows: {', '.join(unknown)}")
-    torch.set_num_threads(args.threads)
+    torch.set_num_threads(1)  # its idle threads would spin on MuJoCo's cores
     for row in args.rows or known:
         if row == "overhead":
-            overhead(args.threads)
+            overhead(args.threads, samples=20, steps=10)
+            overhead(args.threads, samples=200, steps=1)
         else:
-            returns(row, args.first_seed, args.episodes)
+            returns(row, args.first_seed, args.episodes, args.threads)
 
 
 if __name__ == "__main__":
