@@ -8,7 +8,8 @@ from cem_envs.evaluation import evaluate, summarize
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", default=cem_envs.names(), help="default: all")
+    modelled = [name for name in cem_envs.names() if isinstance(cem_envs.get(name), cem_envs.Task)]
+    parser.add_argument("tasks", nargs="*", default=modelled, help="default: all but MuJoCo's")
     parser.add_argument("--first-seed", type=int, default=0, help="of the 20 resets")
     parser.add_argument("--planner-seed", type=int, default=0)
     args = parser.parse_args()

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import Box
 from torch import Tensor, nn
 
 from cem_torch import checks
@@ -62,8 +61,10 @@ class MujocoRollout(nn.Module):
         return copy.copy(self._model)
 
     @property
-    def action_space(self) -> Box:
+    def action_space(self) -> Any:
         """The model's control ranges, `(nu,)`. A control without limits is unbounded."""
+        from gymnasium.spaces import Box  # on use, to keep `import cem_torch` quick
+
         limited = self._model.actuator_ctrllimited.astype(bool)[:, None]
         low, high = np.where(limited, self._model.actuator_ctrlrange, [-np.inf, np.inf]).T
         return Box(low, high, dtype=np.float64)
