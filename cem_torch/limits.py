@@ -1,6 +1,7 @@
-"""Refusing work that cannot fit in memory, before any of it is allocated."""
+"""Memory: refusing work that cannot fit, before any of it is allocated."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -45,6 +46,17 @@ def capacity(device: torch.device) -> float:
             mapped = int(Path("/proc/self/statm").read_text().split()[0])
             limits.append(cap - mapped * resource.getpagesize())
     return min(limits)
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Have glibc keep up to 64 MB that was freed, in place of returning it after every step.
+
+    Faulting those pages in again can cost more than the step. Freeing one large block, which is
+    never touched, raises the allocator's own thresholds; other allocators ignore it.
+    """
+    with contextlib.suppress(RuntimeError):
+        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def size_of(tree: Tree) -> int:

@@ -45,13 +45,19 @@ def collisions(first_seed):
     uncertain = {"dynamics": noisy, "cost": cost, "particles": 32, "horizon": 10, "num_samples": 24}
     episodes("noisy, mean", NOISE, first_seed, **uncertain)
     episodes("noisy, CVaR", NOISE, first_seed, **uncertain, risk="cvar", tail_fraction=1 / 16)
-    episodes("exact, constraint", 0, first_seed, cost=duration, constraint=contact, horizon=20, num_samples=64)
+    episodes(
+        "exact, constraint",
+        0,
+        first_seed,
+        cost=duration,
+        constraint=contact,
+        horizon=20,
+        num_samples=64,
+    )
 
 
 def latency(limit=0.010):
-    print(
-        "| Mode | One iteration, ms | Iterations a step | Median, ms | p99, ms |"
-    )
+    print("| Mode | One iteration, ms | Iterations a step | Median, ms | p99, ms |")
     print("|---|--:|--:|--:|--:|")
     task, state = cem_envs.get("Pendulum-v1"), np.array([3.0, 0.0])
     for compile in (False, True):

@@ -42,9 +42,7 @@ def start_up():
         with tempfile.TemporaryDirectory() as cache:
             variables = {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
             cold, cached = (in_new_process(FIRST_CALL, horizon, **variables) for _ in range(2))
-        print(
-            f"first call, horizon {horizon}: {cold:.1f} s cold, {cached:.1f} s cached"
-        )
+        print(f"first call, horizon {horizon}: {cold:.1f} s cold, {cached:.1f} s cached")
 
 
 def growth():

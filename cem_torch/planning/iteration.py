@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cem_torch import step
+from cem_torch import limits, step
 from cem_torch.inputs import dense
 from cem_torch.planning import noise
 from cem_torch.planning.compilation import Compiler
@@ -30,6 +30,7 @@ class Iteration:
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
         problem.check_fits(device, dtype)
+        limits.keep_freed_memory()
         method = problem.method
         self.device, self.dtype = device, dtype
         self.sampler = Sampler(problem, device, dtype)
