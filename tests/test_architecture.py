@@ -33,7 +33,7 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("part", LAYER_OF)
+@pytest.mark.parametrize("part", sorted(LAYER_OF))
 def test_imports_point_down(part):
     paths = [*ROOT.glob(f"cem_torch/{part}.py"), *ROOT.glob(f"cem_torch/{part}/**/*.py")]
     assert paths
