@@ -9,8 +9,8 @@ from cem_envs.fallback import Copied
 
 
 def test_run_falls_back_on_copies_of_the_environment(capsys):
-    assert main(["run", "CliffWalking-v1", "--samples", "300", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["mean_return"] > -100  # no fall from the cliff
+    assert main(["run", "CartPole-v0", "--samples", "24", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["mean_return"] > 100  # about 22 at random
 
 
 @pytest.mark.parametrize("name", ["Ant-v5", "Pusher-v5"])
