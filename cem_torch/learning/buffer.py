@@ -34,6 +34,7 @@ class Buffer:
     def __len__(self) -> int:
         return min(self._added, self._capacity)
 
+    @torch.inference_mode(False)  # or the fields could not be written outside it
     def add(self, state: Any, action: Any, next_state: Any, reward: Any = None) -> None:
         """Copy in one transition, or N of them if every argument leads with N.
 
@@ -65,10 +66,21 @@ class Buffer:
     def state_dict(self) -> dict[str, Any]:
         return storage.pack("Buffer", **self._settings(), added=self._added, fields=self.tensors())
 
+    @torch.inference_mode(False)
     def load_state_dict(self, stored: dict[str, Any]) -> None:
+        """Replace the contents. State that does not fit is refused, and nothing is changed."""
         storage.check("Buffer", stored, **self._settings())
-        self._fields = {name: stored["fields"][name].cpu().clone() for name in self._fields}
-        self._added = stored["added"]
+        added = checks.integer("the stored Buffer's count", stored.get("added"), 0)
+        fields = {}
+        for name, field in self._fields.items():
+            value = stored.get("fields", {}).get(name)
+            shape = (min(added, self._capacity), *field.shape[1:])
+            if not isinstance(value, Tensor) or value.shape != shape:
+                raise ValueError(f"the stored Buffer is damaged: it has no {name} of shape {shape}")
+            fields[name] = value.to(field, copy=True)
+        if not self._actions.knows(fields["action"]):
+            raise ValueError("the stored Buffer holds actions that are not in this action space")
+        self._fields, self._added = fields, added
 
     def _settings(self) -> dict[str, Any]:
         shapes = [list(field.shape[1:]) for field in self._fields.values()]

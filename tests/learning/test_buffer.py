@@ -73,3 +73,32 @@ def test_a_restored_buffer_goes_on_like_the_original():
     torch.testing.assert_close(restored.tensors(), original.tensors())
     with pytest.raises(ValueError, match="capacity=5"):
         Buffer(*SPACES).load_state_dict(original.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda stored: stored.update(added=4), "damaged"),
+        (lambda stored: stored.pop("added"), "count"),
+        (lambda stored: stored["fields"].pop("reward"), "damaged"),
+        (lambda stored: stored["fields"]["action"].add_(1), "not in this action space"),
+    ],
+)
+def test_state_that_does_not_fit_is_refused_and_changes_nothing(change, message):
+    source, buffer = Buffer(*SPACES), Buffer(*SPACES)
+    add_numbered(source, range(3))
+    add_numbered(buffer, 9)
+    change(stored := source.state_dict())
+    with pytest.raises((TypeError, ValueError), match=message):
+        buffer.load_state_dict(stored)
+    assert buffer.tensors()["reward"].tolist() == [9]
+
+
+def test_it_can_be_filled_in_and_out_of_inference_mode():
+    added, loaded = Buffer(*SPACES, capacity=2), Buffer(*SPACES, capacity=2)
+    with torch.inference_mode():
+        add_numbered(added, range(2))
+        loaded.load_state_dict(added.state_dict())
+    for buffer in added, loaded:
+        add_numbered(buffer, 2)
+        assert buffer.tensors()["reward"].tolist() == [2, 1]
