@@ -2,6 +2,6 @@
 
 from cem_torch.learning.buffer import Buffer
 from cem_torch.learning.ensemble import Ensemble
-from cem_torch.learning.training import fit
+from cem_torch.learning.training import Fit, fit
 
-__all__ = ["Buffer", "Ensemble", "fit"]
+__all__ = ["Buffer", "Ensemble", "Fit", "fit"]

@@ -73,6 +73,8 @@ class Ensemble(nn.Module):
     def predict(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         """Every member's mean and std of the next state, (E, M, ...) each."""
         features = self._features(state, action).repeat(self.members, 1)
+        if not self._actions.knows(action):
+            raise ValueError(f"action must be in the action space, got {action}")
         change, log_std = self._gaussian(features, self.members)
         columns, shape = slice(self._size), (self.members, *state.shape)
         mean = state + self._restore(change[:, columns], columns).view(shape)
@@ -80,6 +82,9 @@ class Ensemble(nn.Module):
 
     def _features(self, state: Tensor, action: Tensor) -> Tensor:
         """The networks' inputs (M, F), before they are normalised."""
+        if not isinstance(state, Tensor) or not isinstance(action, Tensor):
+            found = f"{type(state).__name__} and {type(action).__name__}"
+            raise TypeError(f"state and action must be tensors, got {found}")
         rows = state.shape[:1]
         if state.shape != (*rows, *self._shape) or action.shape != (*rows, *self._actions.shape):
             raise ValueError(

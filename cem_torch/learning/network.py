@@ -16,9 +16,8 @@ class Networks(nn.Module):
     def __init__(self, members: int, sizes: Sequence[int], generator: torch.Generator) -> None:
         super().__init__()
         hidden = [_Layer(members, *pair, 1.0, generator) for pair in pairwise(sizes[:-1])]
-        last = _Layer(
-            members, sizes[-2], 2 * sizes[-1], 0.1, generator
-        )  # starts near the data's own spread
+        # With a small gain, it starts near the data's own spread.
+        last = _Layer(members, sizes[-2], 2 * sizes[-1], 0.1, generator)
         self.layers = nn.ModuleList([*hidden, last])
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +62,11 @@ class Normaliser(nn.Module):
         return (x - self.mean) / self.std
 
     def adapt(self, x: Tensor, constant_std: float) -> None:
-        """Take the moments of `x` (N, size). A column that does not vary gets `constant_std`."""
+        """Take the moments of `x` (N, size).
+
+        A column that varies only by rounding gets `constant_std`, unless that would magnify it.
+        """
         std, mean = torch.std_mean(x, 0)
         self.mean.copy_(mean)
-        self.std.copy_(std.where(std > torch.finfo(x.dtype).eps * mean.abs(), constant_std))
+        varies = std > torch.finfo(x.dtype).eps * mean.abs()
+        self.std.copy_(std.where(varies, std.clamp(min=constant_std)))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,7 +16,8 @@ _CHECK_EVERY = 50  # updates
 _PROGRESS = 0.01  # the least fall of a held-out loss that counts, in nats an output
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class Fit:
     """How a fit went. Outputs are measured in units of their std over the buffer."""
 
     updates: int
@@ -24,6 +25,7 @@ class Fit(NamedTuple):
     error: Tensor  # (E,) and its held-out root-mean-square error
 
 
+@torch.inference_mode(False)
 def fit(
     model: Ensemble,
     buffer: Buffer,

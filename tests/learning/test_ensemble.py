@@ -135,6 +135,10 @@ def test_a_bad_call_is_explained():
         model(randn(4, 2), randn(4, 1), num_particles=3)
     with pytest.raises(ValueError, match="reward=True"):
         model.cost(randn(4, 2), randn(4, 1))
+    with pytest.raises(TypeError, match="must be tensors, got ndarray"):
+        model.predict(np.zeros((4, 2)), randn(4, 1))
+    with pytest.raises(ValueError, match="in the action space"):
+        Ensemble(LINE, Discrete(2), seed=0).predict(randn(1, 1), torch.tensor([2]))
 
 
 def test_the_import_leaves_gymnasium_alone():

@@ -101,6 +101,26 @@ def test_constant_columns_stay_constant():
     assert abs(mean).max() < 3
 
 
+def test_a_change_that_varies_only_by_rounding_does_not_swamp_the_others():
+    rng = np.random.default_rng(0)
+    state, action = rng.uniform(0, [1, 0.2], (300, 2)), rng.uniform(-1, 1, (300, 1))
+    following = state + np.c_[action, np.full(300, 0.1)]  # the second column is a clock
+    buffer = filled(state.astype(np.float32), action, following.astype(np.float32))
+    model = Ensemble(PLANE, LINE, members=2, hidden=(16,), seed=0)
+    assert fit(model, buffer, max_updates=300, seed=0).error.max() < 1
+    mean, _ = predict(model, state, action)
+    assert (abs(mean - following).mean((0, 1)) < [0.02, 1e-7]).all()
+
+
+def test_it_trains_alike_in_inference_mode():
+    buffer = filled(*linear_gaussian(50, seed=0))
+    model, other = (Ensemble(PLANE, LINE, seed=0) for _ in range(2))
+    fit(model, buffer, max_updates=5, seed=0)
+    with torch.inference_mode():
+        fit(other, buffer, max_updates=5, seed=0)
+    assert same(model, other)
+
+
 def test_a_seed_decides_everything_and_the_global_generator_is_left_alone():
     def trained(global_seed, model_seed, fit_seed):
         before = torch.manual_seed(global_seed).get_state()
