@@ -1,14 +1,16 @@
 """`torch.compile` for one planner, with a way back to eager."""
 
+import contextlib
+import gc
 import re
 import types
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 
-from cem_torch.tree import tree_map
+from cem_torch.tree import leaves, tree_map
 
 # Our modules' globals, and what hangs off the compiled method short of a user's function.
 _OWN = re.compile(r"G\['__import_cem_torch_dot_|function\.(?!.*\.function\b)")
@@ -31,6 +33,9 @@ class Compiler:
             "size_asserts": False,
             "alignment_asserts": False,
             "guard_filter_fn": _needed_guards,
+            # Any compiler that builds torch's C++20 knows the processor's vector instructions.
+            "cpp.vec_isa_ok": True,
+            "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-add, as on a GPU
         }
         self.options, self.failed = {**ours, **mode, **options}, False
 
@@ -49,10 +54,8 @@ class _Compiled:
     def __call__(self, *arguments: Any) -> Any:
         if self.compiler.failed:
             return self.function(*arguments)
-        if self.compiled is None:
-            self.compiled = _compile(self.function, self.compiler.options)
         try:
-            result = self.compiled(*arguments)
+            result = (self.compiled or self._first_call)(*arguments)
             # A CUDA graph writes each replay's results over the last one's.
             graphed = self.compiler.options.get("triton.cudagraphs")
             return tree_map(torch.clone, result) if graphed else result
@@ -66,6 +69,28 @@ class _Compiled:
             stacklevel=2,
         )
         return result
+
+    def _first_call(self, *arguments: Any) -> Any:
+        from cem_torch.planning.compiler import headers
+
+        options = self.compiler.options
+        with _without_collection():
+            if leaves(arguments)[0].is_cpu:
+                headers.start_building(*(item for item in options.items() if "cpp." in item[0]))
+            self.compiled = _compile(self.function, options)
+            return self.compiled(*arguments)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes millions of lasting objects, which the collector would scan over and over."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _needed_guards(guards: Sequence[Any]) -> list[bool]:

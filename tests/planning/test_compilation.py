@@ -1,4 +1,5 @@
 import copy
+import gc
 import os
 import subprocess
 import sys
@@ -11,7 +12,9 @@ from torch._dynamo.utils import counters
 from torch._inductor.decomposition import select_decomp_table
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from cem_torch.planning.compiler.passes import Rewrite
+from cem_torch.planning.compilation import Compiler
+from cem_torch.planning.compiler.chains import fuse_chains
+from cem_torch.planning.compiler.passes import simplify
 
 pytestmark = pytest.mark.filterwarnings("error:the planner could not be compiled")
 aten = torch.ops.aten
@@ -27,7 +30,9 @@ aten = torch.ops.aten
 def test_compiled_and_eager_agree(settings, device):
     start = START.to(device).expand(2, 2) if "num_envs" in settings else START.to(device)
     compiled, eager = (planner(horizon=5, compile=on, **settings) for on in (True, False))
+    graphs = counters["stats"]["unique_graphs"]
     torch.testing.assert_close(drive(compiled, start), drive(eager, start), atol=2e-3, rtol=0)
+    assert counters["stats"]["unique_graphs"] == graphs + 1
 
 
 def test_one_graph_serves_new_weights_goals_and_episodes(device):
@@ -166,8 +171,29 @@ def test_splitting_columns_keeps_values_and_drops_the_stacks(dynamics, rows):
         decomposition_table=select_decomp_table(),
         _allow_non_fake_inputs=True,
     )(*inputs)
-    Rewrite()(traced.graph)
+    simplify(traced.graph)
     traced.recompile()
     torch.testing.assert_close(traced(*inputs), rollout(*inputs), rtol=1e-4, atol=1e-4)
     if dynamics is not across_rows:
         assert not any(node.target is aten.cat.default for node in traced.graph.nodes)
+
+
+def test_a_chain_of_arithmetic_becomes_one_operation_with_the_same_values():
+    def rollout(x, gains, flag, wide):
+        total, shared = torch.zeros_like(x), x.cos()
+        for gain in gains:
+            x = torch.where(flag & (x > 0), x.sin() * gain, (x - shared).tanh()).clamp(-0.9, 2)
+            total = total + x.abs().sqrt() + (x < 0.3).float() / 3 + x**2 + 1 / (2 + x)
+        return total, shared, (total * wide).exp()
+
+    generator = torch.Generator().manual_seed(0)
+    x, gains = torch.randn(37, generator=generator), torch.rand(8, generator=generator)
+    inputs = x, gains, torch.tensor([True]), torch.tensor(0.1, dtype=torch.float64)
+    traced = make_fx(rollout, select_decomp_table(), tracing_mode="fake")(*inputs)
+    assert len(traced.graph.nodes) > 150
+    fuse_chains(traced.graph)
+    assert len(traced.graph.nodes) < 25
+
+    compiled = Compiler({}).wrap(rollout)
+    torch.testing.assert_close(compiled(*inputs), rollout(*inputs))
+    assert gc.isenabled()

@@ -7,16 +7,23 @@ from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.fx import Graph
 
 from cem_torch.planning.compiler.arithmetic import defer_biases, inline_remainders
+from cem_torch.planning.compiler.chains import fuse_chains
 from cem_torch.planning.compiler.columns import split_columns
+
+
+def simplify(graph: Graph) -> None:
+    """The rewrites that leave a graph of torch's own operations."""
+    with unset_fake_temporarily():  # layouts of columns are real tensors
+        split_columns(graph)
+        inline_remainders(graph)
+        defer_biases(graph)
+    graph.eliminate_dead_code()
 
 
 class Rewrite(CustomGraphPass):
     def __call__(self, graph: Graph) -> None:
-        with unset_fake_temporarily():  # layouts of columns are real tensors
-            split_columns(graph)
-            inline_remainders(graph)
-            defer_biases(graph)
-        graph.eliminate_dead_code()
+        simplify(graph)
+        fuse_chains(graph)
 
     def uuid(self) -> bytes:
         return get_hash_for_files(tuple(sorted(map(str, Path(__file__).parent.glob("*.py")))))
