@@ -47,7 +47,7 @@ def dense(tensor: Tensor) -> Tensor:
     stride = 1
     for size in reversed(tensor.shape):
         strides.insert(0, stride)
-        stride *= size
+        stride *= max(size, 1)
     if tensor.stride() == tuple(strides) and not torch.compiler.is_compiling():
         return tensor
     return tensor.clone(memory_format=torch.contiguous_format).as_strided(tensor.shape, strides)

@@ -26,6 +26,7 @@ class Iteration:
     Attributes:
         run: `(memory, state, context, proposals, count) -> Progress`, compiled if asked.
         propose: `(memory, state, context) -> proposals`, where there is a policy.
+        recall: `(memory) -> distribution`, where the method recalls.
     """
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
@@ -42,6 +43,7 @@ class Iteration:
             count: replace(first, elite_fraction=min(1, elites / count)) if elites else first
             for count in problem.populations
         }
+        self.is_sampling_key = torch.tensor([True, False], device=device)
         self.executes_best = method.execute == "best"
         self.control_cost = getattr(method, "control_cost", 0.0)
         self.smoothing: Any = float(method.smoothing)
@@ -50,11 +52,12 @@ class Iteration:
 
         self.run: Callable[..., Progress] = self._run
         self.propose: Callable[..., Tensor] = self.scorer.propose
+        self.recall: Callable[..., Any] = self.sampler.recall
         self.sample: Callable[..., tuple[Tensor, Tensor]] = self._sample
         self.update: Callable[..., Progress] = self._update
         if problem.compile_options is not None:
             compiler = Compiler(problem.compile_options)
-            self.propose = compiler.wrap(self.propose)
+            self.propose, self.recall = compiler.wrap(self.propose), compiler.wrap(self.recall)
             if problem.compiles_whole:
                 self.run = compiler.wrap(self.run)
             else:
@@ -105,9 +108,11 @@ class Iteration:
             kept=kept,
             sent=memory.sent,
             clock=memory.clock,
-            keys=torch.stack([noise.next_key(memory.keys[:, 0]), memory.keys[:, 1]], 1),
+            keys=noise.next_key(memory.keys).where(self.is_sampling_key, memory.keys),
         )
-        action, shifted = self.sampler.advance(memory)
-        if torch.compiler.is_compiling():  # other strides would mean another compilation
-            memory, shifted = tree_map(dense, (memory, shifted))
-        return Progress(memory, shifted, action, found, samples, outcome.cost, weights)
+        advanced = None
+        if torch.compiler.is_compiling():  # where it costs less than a call of its own
+            action, shifted = self.sampler.advance(memory)
+            # Other strides would mean another compilation.
+            memory, advanced = tree_map(dense, memory), (action, tree_map(dense, shifted))
+        return Progress(memory, advanced, found, samples, outcome.cost, weights)

@@ -21,8 +21,7 @@ class Progress(NamedTuple):
     """The result of an iteration: enough to run another, or to stop and act."""
 
     memory: Memory  # for the next iteration of this step
-    shifted: Memory  # for the next step
-    action: Tensor  # (B, ...)
+    advanced: tuple[Tensor, Memory] | None  # the action and the next step's memory, if compiled
     found: Tensor  # (B,) whether any rollout had a finite cost
     samples: Tensor  # (K, A, B, N)
     costs: Tensor  # (N, B)

@@ -33,6 +33,10 @@ class Method(ABC):
         noise_exponent: Noise has power 1 / f^noise_exponent along the horizon: 0 is white,
             2 is slow and smooth.
         smoothing: The weight of each new fit; 1 means none.
+        recall: For a motion that repeats, such as a gait: how far each step's search starts from
+            what followed similar actions earlier in the episode, not from the last plan. For a Box.
+        recall_gain: Recalled actions are scaled by this about the centre of the box. Above 1, a
+            gait grows stronger for as long as that pays.
         execute: Act on the "best" sample or on the fitted "mean". By default iCEM and predictive
             sampling take the best, and so does every method under a constraint.
     """
@@ -42,6 +46,8 @@ class Method(ABC):
     local_fraction: float = 0.0
     noise_exponent: float = 0.0
     smoothing: float = 1.0
+    recall: float = 0.0
+    recall_gain: float = 1.0
     execute: Literal["best", "mean"] | None = None
 
     executes: ClassVar[Literal["best", "mean"]] = "mean"
@@ -53,6 +59,8 @@ class Method(ABC):
         checks.number("local_fraction", self.local_fraction, "[0, 1]")
         checks.number("noise_exponent", self.noise_exponent, "[0, 8]")
         checks.number("smoothing", self.smoothing, "(0, 1]")
+        checks.number("recall", self.recall, "[0, 1]")
+        checks.number("recall_gain", self.recall_gain, "(0, inf)")
         checks.choice("execute", self.execute, ("best", "mean", None))
         self.weighting(1)
 

@@ -86,6 +86,7 @@ class Problem:
         parts = (getattr(self.action_space, n, None) for n in ("low", "high", "n", "nvec", "start"))
         return {
             "method": type(self.method).__name__,
+            "recall": self.method.recall > 0,
             "action_space": [np.asarray(part).tolist() for part in parts if part is not None],
             **{name: getattr(self, name) for name in names},
         }
@@ -107,7 +108,7 @@ class Problem:
             )
         if discrete and method.std > 1:
             raise ValueError(f"std must be at most 1 for discrete actions, got {method.std}")
-        for name in ("control_cost", "momentum_fraction"):
+        for name in ("control_cost", "momentum_fraction", "recall"):
             if discrete and getattr(method, name, None):
                 raise ValueError(f"{name} needs a Box of actions, got {self.action_space}")
 
@@ -161,8 +162,7 @@ class Problem:
         )
         # Chunks and long horizons reuse one compiled stretch of steps, best of a dividing length.
         is_long = self.horizon > _LONGEST_UNROLLED and isinstance(self.model, StepModel)
-        self.compiles_whole = (
-            not is_long and (self.chunk_candidates or math.inf) >= self.num_samples
-        )
+        is_chunked = (self.chunk_candidates or math.inf) < self.num_samples
+        self.compiles_whole = not (is_long or is_chunked)
         lengths = range(20, 7, -1) if is_long else [self.horizon]
         self.stretch_length = min(lengths, key=lambda length: self.horizon % length)

@@ -66,7 +66,7 @@ class Scorer:
         rows = self._rows(context, 1, envs, count)
         calm = tree_map(torch.zeros_like, state) if problem.is_noisy else None
         state = tree_map(lambda x: spread(x, count), state)
-        pending = self.sampler.decode(memory.sent.permute(1, 2, 0))
+        pending = self.sampler.decode(self.sampler.pending(memory))
         steps = [spread(memory.sent[:, -1], count).T]
         with self._precision():
             for t, time in enumerate(self.times[:-1]):
@@ -95,7 +95,7 @@ class Scorer:
         envs, count = steps.shape[2:]
         shape, delay = (self.particles, envs, count), self.problem.delay
         if delay and isinstance(self.model, SequenceModel):
-            sent = memory.sent.permute(1, 2, 0)[..., None]
+            sent = self.sampler.pending(memory)[..., None]
             steps = torch.cat([sent.expand(-1, -1, -1, count), steps])
         actions = self.sampler.decode(steps[:, :, None].expand(-1, -1, *shape).flatten(2))
         state, rows = tree_map(self._for_particles, state), self._rows(context, *shape)
@@ -106,7 +106,7 @@ class Scorer:
 
         drawn = self._noise(memory, state)
         if delay:
-            pending = self.sampler.decode(self._for_particles(memory.sent).permute(1, 2, 0))
+            pending = self.sampler.decode(self.sampler.pending(memory).repeat(1, 1, self.particles))
             few = self._rows(context, self.particles, envs, 1)
             with self._precision():
                 for t in range(delay):

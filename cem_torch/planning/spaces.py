@@ -80,15 +80,20 @@ class Continuous(Actions):
         centre = ((low + high) / 2).where(bounded, torch.zeros_like(low).clamp(low, high))
         half = ((high - low) / 2).where(bounded, 1.0)
         unit = half.where(half > 0, 1.0)
-        self.centre, self.half, self.unit, self.lowest, self.highest = (
-            x.to(device, dtype)
-            for x in (centre, half, unit, (low - centre) / unit, (high - centre) / unit)
+        lowest, highest = (low - centre) / unit, (high - centre) / unit
+        self.centre, self.unit, self.lowest, self.highest = (
+            x.to(device, dtype) for x in (centre, unit, lowest, highest)
         )
         # Where a bound is not a number of this dtype, round it inward.
         near_low, near_high = low.to(dtype), high.to(dtype)
         inner_low = near_low.where(near_low >= low, near_low.nextafter(near_high))
         inner_high = near_high.where(near_high <= high, near_high.nextafter(near_low))
-        self.low, self.high = inner_low.to(device), inner_high.to(device)
+        self.action_bounds = _constants(device, dtype, inner_low, inner_high)
+        self.sample_bounds = _constants(
+            device, dtype, *(x[:, None, None] for x in (lowest, highest))
+        )
+        is_unit = (half == 1).all() and (centre == 0).all()
+        self.scaling = None if is_unit else _constants(device, dtype, half, centre)
         self.bounds = space.low, space.high
         self.rest = torch.zeros_like(self.centre)
 
@@ -101,13 +106,15 @@ class Continuous(Actions):
     def draw(self, distribution: Normal, noise: Tensor, scale: Tensor | None) -> Tensor:
         if scale is not None:
             noise = noise * scale
-        return noise * as_column(distribution.std) + as_column(distribution.mean)
+        return as_column(distribution.mean).addcmul(noise, as_column(distribution.std))
 
     def clip(self, samples: Tensor) -> Tensor:
-        return samples.clamp(self.lowest[:, None, None], self.highest[:, None, None])
+        return samples.clamp(*self.sample_bounds)
 
     def decode(self, samples: Tensor) -> Tensor:
-        actions = (samples * self.half + self.centre).clamp(self.low, self.high)
+        if self.scaling is not None:
+            samples = samples * self.scaling[0] + self.scaling[1]
+        actions = samples.clamp(*self.action_bounds)
         return actions.round() if self.whole else actions
 
     def encode(self, actions: Tensor) -> Tensor:
@@ -169,6 +176,14 @@ class Choices(Actions):
 
     def encode(self, actions: Tensor) -> Tensor:
         return (actions.long() - self.start).clamp(min=0).minimum(self.last).to(self.even.dtype)
+
+
+def _constants(device: torch.device, dtype: torch.dtype, *values: Tensor) -> tuple[Any, ...]:
+    """Plain numbers where all actions agree on them, which is quicker; otherwise tensors."""
+    values = tuple(x.to(dtype) for x in values)
+    if all(len(x.unique()) == 1 for x in values):
+        return tuple(x.flatten()[0].item() for x in values)
+    return tuple(x.to(device) for x in values)
 
 
 def as_column(plan: Tensor) -> Tensor:

@@ -14,8 +14,9 @@ INTERPOLATIONS = ("hold", "linear", "cubic")
 class Steps:
     """A plan with one knot a step."""
 
-    def __init__(self, horizon: int) -> None:
-        self.num_knots, self.spacing = horizon, 1
+    def __init__(self, num_knots: int, device: torch.device) -> None:
+        self.num_knots = num_knots
+        self.later = torch.arange(1, num_knots + 1, device=device).clamp(max=num_knots - 1)
 
     def evaluate(self, knots: Tensor, clock: Tensor) -> Tensor:
         """Knots (K, A, B, N) as steps (H, A, B, N), `clock` (B,) steps after the reset."""
@@ -27,9 +28,7 @@ class Steps:
 
     def shift(self, knots: Tensor, clock: Tensor, dim: int) -> Tensor:
         """Knots (B, ...) one step later. Past the last knot, its value is held."""
-        length = knots.shape[dim]
-        later = (torch.arange(length, device=knots.device) + 1).clamp(max=length - 1)
-        return knots.index_select(dim, later)
+        return knots.index_select(dim, self.later)
 
 
 class Spline(Steps):
@@ -42,7 +41,7 @@ class Spline(Steps):
         self, horizon: int, num_knots: int, kind: str, device: torch.device, dtype: torch.dtype
     ) -> None:
         span = horizon / num_knots if kind == "hold" else (horizon - 1) / max(num_knots - 1, 1)
-        self.num_knots, self.spacing = num_knots, max(1, math.ceil(span))
+        self.spacing = max(1, math.ceil(span))
         times = np.arange(self.spacing)[:, None] + np.arange(horizon)
         segment, step = np.divmod(times.clip(max=(num_knots - 1) * self.spacing), self.spacing)
         u = step / self.spacing
@@ -57,8 +56,12 @@ class Spline(Steps):
             },
         }[kind]
         index = np.stack([(segment + offset).clip(0, num_knots - 1) for offset in taps])
+        weights = np.stack(list(taps.values()))
+        # With a whole number of steps between knots, the last ones may lie out of reach.
+        super().__init__(int(index[weights != 0].max()) + 1, device)
+        index = index.clip(max=self.num_knots - 1)
         self.index = torch.tensor(index, device=device)  # (taps, phases, H)
-        self.weights = torch.tensor(np.stack(list(taps.values())), device=device, dtype=dtype)
+        self.weights = torch.tensor(weights, device=device, dtype=dtype)
 
     def evaluate(self, knots: Tensor, clock: Tensor) -> Tensor:
         phase = clock % self.spacing

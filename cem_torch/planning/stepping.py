@@ -54,6 +54,8 @@ def search(
     deadline: float | None,
 ) -> Step:
     """Iterate at least once, and then while another iteration is expected to fit."""
+    if problem.method.recall:
+        memory = memory._replace(distribution=iteration.recall(memory))
     proposals = iteration.propose(memory, state, context) if problem.policy_samples else None
     costs, found, began = [], None, time.perf_counter()
     for count in problem.populations:
@@ -65,4 +67,5 @@ def search(
             if (now := time.perf_counter()) + (now - began) / len(costs) > deadline:
                 break
     assert found is not None
-    return Step(memory, last.shifted, last.action, found, costs, last)
+    action, shifted = last.advanced or iteration.sampler.advance(memory)
+    return Step(memory, shifted, action, found, costs, last)

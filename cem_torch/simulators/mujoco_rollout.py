@@ -94,7 +94,11 @@ class MujocoRollout(nn.Module):
                 f"cost must return one value a rollout, shape ({len(actions)},), or one a step, "
                 f"{tuple(actions.shape[:2])}; got {tuple(cost.shape)}"
             )
-        return torch.where(torch.from_numpy(diverged).to(cost.device), torch.inf, cost.flatten())
+        if cost.ndim > 1:
+            cost = cost[:, 0]
+        if diverged.any():
+            cost = torch.where(torch.from_numpy(diverged).to(cost.device), torch.inf, cost)
+        return cost if cost.is_floating_point() else cost.to(actions.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_batch": None}
@@ -114,7 +118,7 @@ class MujocoRollout(nn.Module):
             )
 
         def as_tensor(values: np.ndarray) -> Tensor:
-            return torch.tensor(values, dtype=state.dtype, device=state.device)
+            return checks.cast(torch.from_numpy(values.copy()), state.device, state.dtype)
 
         batch.state[:count] = checks.array(state)
         initial = as_tensor(batch.qpos[:count]), as_tensor(batch.qvel[:count])
@@ -130,14 +134,15 @@ class MujocoRollout(nn.Module):
             name: np.zeros((count, steps, *like.shape[2:]), like.dtype)
             for name, like in self._templates.items()
         }
-        batch.warning[:] = 0
+        warnings = batch.warning[:count, :, 1]
+        warnings[:] = 0
         try:
             with _SILENCE:
                 batch.rollout(steps, controls, record=[*records], ids=np.arange(count), out=records)
         except require("mujoco.batch", "mujoco").SimulationError as error:
             if len(error.ids) == count > 1:  # the fault is the model's, not one plan's
                 raise
-        return records, batch.warning[:count, :, 1].any(1) | (batch.status[:count] != 0)
+        return records, warnings.any(1) | (batch.status[:count] != 0)
 
     def _simulations(self, count: int) -> Any:
         """The pool, with room for at least `count` simulations."""

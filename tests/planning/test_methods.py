@@ -21,15 +21,13 @@ def linear_plant(name):
     return np.kron(np.eye(2), [[1, 0.2], [-0.2, 1]]), np.kron([[1, 0.3], [0, 1]], [[0], [0.2]]), 4.0
 
 
-@pytest.mark.parametrize(
-    ("name", "excess"),
-    [("double integrator", 0.05), ("inverted pendulum", 0.05), ("two oscillators", 0.06)],
-)
-def test_defaults_come_close_to_the_riccati_optimum(name, excess, device):
+@pytest.mark.parametrize("name", ["double integrator", "inverted pendulum", "two oscillators"])
+def test_defaults_come_close_to_the_riccati_optimum(name, device):
+    """Each environment has a start and random numbers of its own."""
     a, b, bound = linear_plant(name)
     value = linalg.solve_discrete_are(a, b, np.eye(len(a)), 0.1 * np.eye(b.shape[1]))
     a, b, value = (torch.tensor(x, dtype=torch.float32, device=device) for x in (a, b, value))
-    state = torch.randn(40, len(a), generator=torch.Generator().manual_seed(0)).to(device)
+    state = torch.randn(160, len(a), generator=torch.Generator().manual_seed(0)).to(device)
     state = state / state.norm(dim=1, keepdim=True)
 
     def dynamics(x, u):
@@ -39,12 +37,12 @@ def test_defaults_come_close_to_the_riccati_optimum(name, excess, device):
         return x.square().sum(1) + 0.1 * u.square().sum(1)
 
     space = spaces.Box(-bound, bound, (b.shape[1],))
-    planner = cem.Planner(dynamics, cost, space, horizon=15, num_envs=40, seed=0)
+    planner = cem.Planner(dynamics, cost, space, horizon=15, num_envs=160, seed=0)
     optimum, paid = (state @ value * state).sum(), 0
     for _ in range(40):
         action = planner(state)
         paid, state = paid + cost(state, action).sum(), dynamics(state, action)
-    assert 0.9999 < (paid + (state @ value * state).sum()) / optimum < 1 + excess
+    assert 0.9999 < (paid + (state @ value * state).sum()) / optimum < 1.05
 
 
 @pytest.mark.parametrize("control_cost", [0.0, 0.5])
@@ -128,7 +126,7 @@ def test_discrete_plans_match_brute_force(method):
             state = plants.slide(state, torch.full((40,), action))
             total = total + state.square().sum(-1)
         totals.append(total)
-    planner = cem.Planner(plants.slide, cost, space, horizon=5, method=method, num_envs=40, seed=0)
+    planner = cem.Planner(plants.slide, cost, space, horizon=5, method=method, num_envs=160, seed=0)
     found = planner.plan(starts).cost <= torch.stack(totals).amin(0) * 1.05
     assert found.float().mean() >= 0.85
 
