@@ -33,7 +33,7 @@ def episode(
 ) -> tuple[float, int, bool]:
     """The return, the number of steps, and whether the robot fell."""
     task = cem_envs.get(name)
-    planner = task.planner(seed=seed, rollout=task.rollout(num_threads=threads), **overrides)
+    planner = task.planner(seed=seed, num_threads=threads, **overrides)
     rewards, fell, truncated = [], False, False
     with gym.make(name) as env:
         env.reset(seed=seed)
@@ -65,8 +65,8 @@ def overhead(threads: int, samples: int, steps: int) -> None:
         tried.append(actions)
         return task.cost(trajectory, actions)
 
-    planner = task.planner(seed=0, num_samples=samples, rollout=task.rollout(num_threads=threads))
-    spy = task.planner(seed=0, num_samples=samples, rollout=task.rollout(cost=noting_cost))
+    planner = task.planner(seed=0, num_samples=samples, num_threads=threads)
+    spy = task.planner(seed=0, num_samples=samples, cost=noting_cost)
     env = gym.make(task.name)
     env.reset(seed=0)
     starter = task.planner(seed=0)

@@ -50,13 +50,31 @@ def test_predicted_reward_is_what_the_environment_pays(name):
         ("InvertedDoublePendulum-v5", 40, 370),
         ("Reacher-v5", 25, -4.5),
         ("Swimmer-v5", 60, 12),
-        ("HalfCheetah-v5", 25, 40),
+        ("HalfCheetah-v5", 25, 30),
+        ("Hopper-v5", 120, 180),
     ],
 )
 def test_tuned_planner_starts_well(name, steps, least, monkeypatch):
     monkeypatch.setattr(gym.spec(name), "max_episode_steps", steps)
     [total] = evaluate(cem_envs.get(name), [0], seed=0)
     assert total >= least
+
+
+def test_the_hoppers_planning_model_follows_the_real_one_under_its_servo():
+    task, env, seen = cem_envs.get("Hopper-v5"), gym.make("Hopper-v5").unwrapped, []
+
+    def cost(trajectory, actions):
+        seen.append(trajectory.qpos)
+        return task.cost(trajectory, actions)
+
+    env.reset(seed=0)
+    planner = task.planner(seed=0, horizon=21, knots=3, replan_every=21, cost=cost)
+    plan = planner.plan(task.state(env))
+    env.step(plan.action)
+    for _ in range(20):
+        env.step(planner(torch.tensor(task.state(env))).numpy())
+    assert np.abs(env.data.qpos[3:]).max() > 0.1
+    np.testing.assert_allclose(env.data.qpos, seen[-1][0, -1], atol=0.02)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -61,8 +61,9 @@ def budget(task: BaseTask, args: argparse.Namespace) -> dict[str, int]:
         samples = args.rollouts // iterations
     horizon = args.horizon or task.settings["horizon"]
     sizes = {"horizon": horizon, "num_samples": samples, "iterations": iterations}
-    if "knots" in task.settings:
-        sizes["knots"] = min(task.settings["knots"], horizon)
+    for name in ("knots", "replan_every"):
+        if name in task.settings:
+            sizes[name] = min(task.settings[name], horizon)
     return sizes
 
 

@@ -17,14 +17,15 @@ class HalfCheetah(MujocoTask):
     name = "HalfCheetah-v5"
     settings: ClassVar[dict[str, Any]] = {
         "horizon": 14,
-        "num_samples": 20,
-        "iterations": 5,
-        "method": gait_search(std=0.8, noise_exponent=0.25),
+        "num_samples": 33,
+        "iterations": 3,
+        "method": gait_search(std=0.7, noise_exponent=0, recall=0.7, recall_gain=1.7),
     }
 
     def reward(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
         return forward_speed(trajectory) - 0.1 * effort(actions)
 
     def cost(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
-        tipping = 10 * (trajectory.qpos[..., 2].abs() - 1).relu()
-        return (tipping - self.reward(trajectory, actions)).sum(1) - 3 * trajectory.qvel[:, -1, 0]
+        tipping = (trajectory.qpos[..., 2].abs() - 1).relu().sum(1)
+        progress = trajectory.qpos[:, -1, 0] / trajectory.dt + 3 * trajectory.qvel[:, -1, 0]
+        return 10 * tipping + 0.1 * actions.square().sum((1, 2)) - progress

@@ -1,39 +1,51 @@
 """Hopper-v5."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+import cem_torch as cem
 from cem_envs.mujoco.task import MujocoTask, effort, forward_speed, gait_search
-from cem_torch.simulators import MujocoTrajectory
+from cem_torch.simulators import MujocoRollout, MujocoTrajectory
 
-SPEED = 2.4  # in m/s; a faster hopper tends to outrun its foot
-APEX = 1.5  # the torso's height at the top of a hop
+STIFFNESS, DAMPING = 4.5, 0.18  # of the servo, in controls for a radian and for a radian a second
+SPEED = 2.5  # in m/s; a faster hopper tends to outrun its foot
+
+
+class ServoPlanner(cem.Planner):
+    """Plans joint angles, and acts with the torques by which a servo pulls toward them."""
+
+    def forward(self, state: Any, context: Any = None) -> Any:
+        return _torques(state, super().forward(state, context))
+
+    def plan(self, state: Any, context: Any = None, *, samples: bool = False) -> cem.Plan:
+        plan = super().plan(state, context, samples=samples)
+        return dataclasses.replace(plan, action=_torques(state, plan.action))
+
+
+def _torques(state: Any, targets: Any) -> Any:
+    angles, speeds = state[..., 4:7], state[..., 10:13]  # after the time and the root's own
+    return (STIFFNESS * (targets - angles) - DAMPING * speeds).clip(-1, 1)
 
 
 class Hopper(MujocoTask):
     """Hop forward on one leg without falling.
 
-    A dive pays best over any horizon that sampling can handle, so the cost describes a hop.
+    Anything shorter than a hop and a half ends in a dive, and over so long a horizon, noise in the
+    torques leaves the joints anywhere. So it plans angles for a servo, on a coarser model.
     """
 
     name = "Hopper-v5"
-    record = ("qpos", "qvel", "cinert", "cvel")
+    planner_class = ServoPlanner
     settings: ClassVar[dict[str, Any]] = {
-        "horizon": 33,
-        "knots": 9,
-        "num_samples": 32,
-        "iterations": 4,
-        "replan_every": 2,
-        "method": gait_search(
-            std=0.42,
-            noise_exponent=0,
-            scale_range=1.4,
-            local_fraction=0.3,
-            momentum_fraction=0.3,
-            elite_fraction=0.2,
-        ),
+        "horizon": 111,
+        "knots": 12,
+        "num_samples": 40,
+        "iterations": 3,
+        "replan_every": 5,
+        "method": gait_search(std=0.15, noise_exponent=0.6, recall=0.4, recall_gain=1.06),
     }
 
     def reward(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
@@ -43,29 +55,23 @@ class Hopper(MujocoTask):
         return forward_speed(trajectory) + healthy - 1e-3 * effort(actions)
 
     def cost(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
-        _, height, pitch, hip, knee, ankle = trajectory.qpos.unbind(-1)
-        speed, climb, spin = overall_motion(trajectory)
-        flight_left = 0.2 * (1 + (climb / 2.5).clamp(-1, 1))  # in seconds, roughly
-        landing_lean = pitch - 0.85 * hip - 0.5 * knee + flight_left * spin
-        hop = (
-            5 * (speed - SPEED).abs()
-            + 32 * (height + climb**2 / (2 * 9.8) - APEX) ** 2
-            + 9 * (landing_lean - 0.25 - 0.045 * (SPEED - speed)) ** 2
-            + 3 * (ankle - 0.33 + 0.13 * climb.clamp(-2, 2)) ** 2  # toes up for the landing
-        )
-        posture = 14 * pitch**2 + knee**2 + 0.025 * trajectory.qvel[..., 2] ** 2
-        danger = 45 * ((0.85 - height).relu() + (pitch.abs() - 0.15).relu())
-        discount = 0.98 ** torch.arange(actions.shape[1], device=actions.device)
-        return discount * (hop + posture + danger + 0.08 * effort(actions[..., :2]))
+        _, height, pitch, hip, knee, _ = trajectory.qpos.unbind(-1)
+        excess = trajectory.qvel[..., 0] - SPEED
+        pace = 1.5 * excess.abs() + 1.7 * (excess - 0.3).relu()
+        # The foot cannot reach ahead of the hip, so too much lean is never recovered.
+        lean = pitch - 0.85 * hip - 0.5 * knee
+        posture = 4 * pitch**2 + 4 * (height - 1.3) ** 2 + 40 * (lean - 0.555).relu()
+        danger = 110 * ((0.95 - height).relu() + (pitch.abs() - 0.14).relu())
+        discount = 0.983 ** torch.arange(actions.shape[1], device=actions.device)
+        return discount * (pace + posture + danger)
 
-
-def overall_motion(trajectory: MujocoTrajectory) -> tuple[Tensor, Tensor, Tensor]:
-    """The forward, upward and angular momentum, each over its inertia: three of `(M, H)`."""
-    # Both fields are taken about the centre of mass, for each body: (M, H, bodies, ...).
-    _, inertia, *_, moment_x, _, moment_z, mass = trajectory.cinert.unbind(-1)
-    _, spin, _, forward, _, upward = trajectory.cvel.unbind(-1)
-    return (
-        (mass * forward + moment_z * spin).sum(-1) / mass.sum(-1),
-        (mass * upward - moment_x * spin).sum(-1) / mass.sum(-1),
-        (inertia * spin + moment_z * forward - moment_x * upward).sum(-1) / inertia.sum(-1),
-    )
+    def planning_rollout(self, **overrides: Any) -> MujocoRollout:
+        """One Euler step an action, a sixteenth of the work, with servos in place of the motors."""
+        model = self.rollout().model
+        model.opt.integrator, model.opt.timestep = 0, 0.008
+        model.geom_conaffinity[1:] = 0  # only the floor collides
+        gears = model.actuator_gear[:, :1]
+        model.actuator_gainprm[:, 0], model.actuator_biastype[:] = STIFFNESS, 1
+        model.actuator_biasprm[:, 1:3] = [-STIFFNESS, -DAMPING] / gears
+        model.actuator_forcelimited[:], model.actuator_forcerange[:] = True, [-1, 1]
+        return self.rollout(**{"model": model, "substeps": 1} | overrides)

@@ -21,6 +21,8 @@ class MujocoTask(BaseTask):
     record: ClassVar[tuple[str, ...]] = ("qpos", "qvel")
     """The fields of `MjData` that the reward and the cost read."""
 
+    planner_class: ClassVar[type[cem.Planner]] = cem.Planner
+
     @abstractmethod
     def reward(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
         """What the environment pays for each step, `(M, H)`, as long as the episode lasts."""
@@ -47,10 +49,16 @@ class MujocoTask(BaseTask):
             }
         return MujocoRollout(**arguments | overrides)
 
+    def planning_rollout(self, **overrides: Any) -> MujocoRollout:
+        """What the planner's actions drive: by default, `rollout`."""
+        return self.rollout(**overrides)
+
     def planner(self, **overrides: Any) -> cem.Planner:
-        rollout = overrides.pop("rollout", None) or self.rollout()
+        """Keywords of `cem_torch.Planner`, `cost` and `num_threads` override the task's own."""
+        own = {name: overrides.pop(name) for name in ("cost", "num_threads") if name in overrides}
+        rollout = self.planning_rollout(**own)
         arguments = {"action_space": rollout.action_space, "dtype": torch.float64, **self.settings}
-        return cem.Planner.from_rollout(rollout, **arguments | overrides)
+        return self.planner_class.from_rollout(rollout, **arguments | overrides)
 
 
 def forward_speed(trajectory: MujocoTrajectory) -> Tensor:
