@@ -13,6 +13,7 @@ import torch
 from timing import interleaved
 
 import cem_envs
+from cem_envs.mujoco.task import gait_search
 
 # A row's task, its episodes, and what it changes in the task's settings.
 ROWS: dict[str, tuple[str, int, dict[str, Any]]] = {
@@ -23,7 +24,8 @@ ROWS: dict[str, tuple[str, int, dict[str, Any]]] = {
     "hopper": ("Hopper-v5", 3, {}),
     "walker": ("Walker2d-v5", 3, {}),
     "cheetah": ("HalfCheetah-v5", 3, {}),
-    "cheetah-cem": ("HalfCheetah-v5", 3, {"method": "cem"}),
+    "cheetah-no-recall": ("HalfCheetah-v5", 3, {"method": gait_search(std=0.7, noise_exponent=0)}),
+    "cheetah-cem": ("HalfCheetah-v5", 3, {"method": "cem", "num_samples": 20, "iterations": 5}),
     "cheetah-1000": ("HalfCheetah-v5", 3, {"num_samples": 200, "iterations": 5}),
 }
 
@@ -116,8 +118,8 @@ def main() -> None:
     torch.set_num_threads(1)  # its idle threads would spin on MuJoCo's cores
     for row in args.rows or known:
         if row == "overhead":
-            overhead(args.threads, samples=20, steps=10)
-            overhead(args.threads, samples=200, steps=1)
+            overhead(args.threads, samples=33, steps=10)
+            overhead(args.threads, samples=333, steps=1)
         else:
             returns(row, args.first_seed, args.episodes, args.threads)
 

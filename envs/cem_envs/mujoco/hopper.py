@@ -11,7 +11,7 @@ from cem_envs.mujoco.task import MujocoTask, effort, forward_speed, gait_search
 from cem_torch.simulators import MujocoRollout, MujocoTrajectory
 
 STIFFNESS, DAMPING = 4.5, 0.18  # of the servo, in controls for a radian and for a radian a second
-SPEED = 2.5  # in m/s; a faster hopper tends to outrun its foot
+SPEED = 2.45  # in m/s; a faster hopper tends to outrun its foot
 
 
 class ServoPlanner(cem.Planner):
@@ -42,8 +42,8 @@ class Hopper(MujocoTask):
     settings: ClassVar[dict[str, Any]] = {
         "horizon": 111,
         "knots": 12,
-        "num_samples": 40,
-        "iterations": 3,
+        "num_samples": 60,
+        "iterations": 4,
         "replan_every": 5,
         "method": gait_search(std=0.15, noise_exponent=0.6, recall=0.4, recall_gain=1.06),
     }
@@ -66,12 +66,12 @@ class Hopper(MujocoTask):
         return discount * (pace + posture + danger)
 
     def planning_rollout(self, **overrides: Any) -> MujocoRollout:
-        """One Euler step an action, a sixteenth of the work, with servos in place of the motors."""
+        """Two Euler steps an action, an eighth of the work, with servos in place of the motors."""
         model = self.rollout().model
-        model.opt.integrator, model.opt.timestep = 0, 0.008
+        model.opt.integrator, model.opt.timestep = 0, 0.004
         model.geom_conaffinity[1:] = 0  # only the floor collides
         gears = model.actuator_gear[:, :1]
         model.actuator_gainprm[:, 0], model.actuator_biastype[:] = STIFFNESS, 1
         model.actuator_biasprm[:, 1:3] = [-STIFFNESS, -DAMPING] / gears
         model.actuator_forcelimited[:], model.actuator_forcerange[:] = True, [-1, 1]
-        return self.rollout(**{"model": model, "substeps": 1} | overrides)
+        return self.rollout(**{"model": model, "substeps": 2} | overrides)
