@@ -62,6 +62,21 @@ def start_state(case, device):
     return state if case.envs is None else state.repeat(case.envs, 1)
 
 
+def bare_dynamics(model, samples, horizon, envs, device):
+    """The eager dynamics with no cost, noise or refit: what no eager planner can beat."""
+    action = torch.zeros(samples * (envs or 1), model.num_actions, device=device)
+    start = torch.tensor(model.state, device=device).repeat(len(action), 1)
+
+    @torch.no_grad()
+    def call(_):
+        state = start
+        for _ in range(horizon):
+            state = model.dynamics(state, action)
+        return state[0]
+
+    return call
+
+
 def peak_megabytes(call, device):
     """The most tensor memory that one call holds at once."""
     if device.type == "cuda":
@@ -84,7 +99,7 @@ def measure(name, device, seconds):
         "pytorch_mppi": peers.pytorch_mppi(*arguments, compiled=False),
         "pytorch_mppi, compiled": peers.pytorch_mppi(*arguments, compiled=True),
     }
-    others = {}
+    others = {"dynamics alone": bare_dynamics(*arguments)}
     if case.envs is None:
         theirs["TorchRL"] = peers.torchrl(*arguments)
         if case.model != "network":
@@ -110,7 +125,7 @@ def measure(name, device, seconds):
 
     print(f"\n{name}\n{'':24}median us   p99 us  x torch   x JAX  first s  peak MB")
     for label, median in medians.items():
-        jax = f"{medians['JAX'] / median:8.1f}" if others else " " * 8
+        jax = f"{medians['JAX'] / median:8.1f}" if "JAX" in others else " " * 8
         memory = "" if label in others else f"{peak_megabytes(calls[label], device):9.2f}"
         p99 = np.percentile(times[label], 99)
         print(
@@ -118,7 +133,7 @@ def measure(name, device, seconds):
             f"{first[label]:9.1f}{memory}",
             flush=True,
         )
-    return {label: best / medians[label] for label in (*others, *ours)}
+    return {label: best / medians[label] for label in ("JAX", *ours) if label in medians}
 
 
 def draw(ratios, path):

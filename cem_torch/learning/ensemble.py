@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cem_torch import checks
+from cem_torch import checks, storage
 from cem_torch.learning.network import Networks, Normaliser
 from cem_torch.learning.spaces import ActionFeatures, state_shape
 
@@ -79,6 +79,15 @@ class Ensemble(nn.Module):
         columns, shape = slice(self._size), (self.members, *state.shape)
         mean = state + self._restore(change[:, columns], columns).view(shape)
         return mean, (log_std.exp() * self._outputs.std)[:, columns].reshape(shape)
+
+    def get_extra_state(self) -> Tensor:
+        """The format version and the kind of action; a tensor, like the rest of the state."""
+        return torch.tensor([storage.FORMAT_VERSION, self._actions.discrete], device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        version, discrete = map(int, state.tolist())
+        stored = storage.pack("Ensemble", format_version=version, discrete_actions=bool(discrete))
+        storage.check("Ensemble", stored, discrete_actions=self._actions.discrete)
 
     def _features(self, state: Tensor, action: Tensor) -> Tensor:
         """The networks' inputs (M, F), before they are normalised."""

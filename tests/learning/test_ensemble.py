@@ -144,3 +144,13 @@ def test_a_bad_call_is_explained():
 def test_the_import_leaves_gymnasium_alone():
     code = "import sys, cem_torch.learning; sys.exit('gymnasium' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_stored_weights_of_a_newer_format_or_another_kind_of_action_are_refused():
+    box = Box(-1, 1, (3,))
+    stored = Ensemble(box, box, seed=0).state_dict()
+    with pytest.raises(ValueError, match="discrete_actions=False"):
+        Ensemble(box, Discrete(3)).load_state_dict(stored)
+    stored["_extra_state"][0] += 1
+    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        Ensemble(box, box).load_state_dict(stored)
