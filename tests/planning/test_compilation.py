@@ -29,7 +29,7 @@ aten = torch.ops.aten
 )
 def test_compiled_and_eager_agree(settings, device):
     start = START.to(device).expand(2, 2) if "num_envs" in settings else START.to(device)
-    compiled, eager = (planner(horizon=5, compile=on, **settings) for on in (True, False))
+    compiled, eager = (planner(horizon=10, compile=on, **settings) for on in (True, False))
     graphs = counters["stats"]["unique_graphs"]
     torch.testing.assert_close(drive(compiled, start), drive(eager, start), atol=2e-3, rtol=0)
     assert counters["stats"]["unique_graphs"] == graphs + 1
@@ -183,7 +183,7 @@ def test_a_chain_of_arithmetic_becomes_one_operation_with_the_same_values():
         total, shared = torch.zeros_like(x), x.cos()
         for gain in gains:
             x = torch.where(flag & (x > 0), x.sin() * gain, (x - shared).tanh()).clamp(-0.9, 2)
-            total = total + x.abs().sqrt() + (x < 0.3).float() / 3 + x**2 + 1 / (2 + x)
+            total = total + x.abs().sqrt() + (x < 0.3).float() / 3 + x**2 + x / (2 + x)
         return total, shared, (total * wide).exp()
 
     generator = torch.Generator().manual_seed(0)

@@ -5,13 +5,13 @@ terms in each. As one operation, it is generated once and runs in registers.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch._inductor import ir, lowering
-from torch._inductor.subgraph_lowering import InputDescriptor, lower_pointwise_subgraph
-from torch._inductor.virtualized import OpsWrapper
-from torch.fx import Graph, GraphModule, Node
+from torch._inductor.virtualized import ops
+from torch.fx import Graph, Node, map_arg
 
 from cem_torch.planning.compiler.graphs import value_of
 
@@ -30,30 +30,28 @@ def fuse_chains(graph: Graph) -> None:
     for last in reversed(order):
         if last in seen or not _is_arithmetic(last):
             continue
-        chain = _chain_to(last)
-        seen |= chain
-        if len(chain) >= _SHORTEST:
-            body, inputs = _extract(sorted(chain, key=order.__getitem__))
+        members = _chain_to(last)
+        seen |= members
+        if len(members) >= _SHORTEST:
+            chain = sorted(members, key=order.__getitem__)
+            inputs = {s: None for node in chain for s in node.all_input_nodes if s not in members}
             with graph.inserting_after(last):
-                fused = graph.call_function(_lowering(body, value_of(last)), tuple(inputs))
+                fused = graph.call_function(_lowering(chain, [*inputs]), (*inputs,))
             last.replace_all_uses_with(fused, propagate_meta=True)
-            for node in sorted(chain, key=order.__getitem__, reverse=True):
+            for node in reversed(chain):
                 graph.erase_node(node)
 
 
 def _is_arithmetic(node: Node) -> bool:
-    """Whether a node is elementwise over rows, with a dtype that does not depend on shapes."""
-    if not isinstance(node.target, torch._ops.OpOverload):
-        return False
-    inputs = [value_of(source) for source in node.all_input_nodes]
+    """Whether the compiler writes a node as an expression of one element of each input."""
     return (
-        node.target.namespace in ("aten", "prims")
+        isinstance(node.target, torch._ops.OpOverload)
+        and node.target.namespace in ("aten", "prims")
         and node.target.overloadpacket.__name__ in _ARITHMETIC
         and node.target in lowering.lowerings
         and node.target not in lowering.fallbacks
-        and value_of(node).ndim == 1
-        and all(x.device == value_of(node).device for x in inputs)
-        and len({x.dtype for x in inputs} - {torch.bool}) <= 1
+        and value_of(node).dtype in (torch.float32, torch.float64, torch.bool)
+        and not any(value_of(source).is_complex() for source in node.all_input_nodes)
     )
 
 
@@ -73,32 +71,38 @@ def _chain_to(last: Node) -> set[Node]:
     return chain
 
 
-def _extract(chain: list[Node]) -> tuple[GraphModule, list[Node]]:
-    """A chain as a graph of its own, and the nodes that it reads."""
-    body, inside = Graph(), set(chain)
-    inputs = [*{s: None for node in chain for s in node.all_input_nodes if s not in inside}]
-    copies = {source: body.placeholder(source.name) for source in inputs}
-    for node in chain:
-        copies[node] = body.node_copy(node, copies.__getitem__)
-    body.output((copies[chain[-1]],))
-    return GraphModule({}, body), inputs
+def _lowering(chain: list[Node], inputs: list[Node]) -> Callable[..., Any]:
+    """The compiler's own expression for each node, with each evaluated only once."""
+    steps = {node: (node.target, node.args, node.kwargs) for node in chain}
 
+    def lower(*tensors: Any) -> Any:
+        lowered, loaders = dict(zip(inputs, tensors, strict=True)), {}
+        values: dict[Node, Any] = {}
 
-def _lowering(body: GraphModule, like: torch.Tensor) -> Callable[..., Any]:
-    def chain(*inputs: Any) -> Any:
-        kinds: Any = [InputDescriptor(x.get_dtype(), x.get_device()) for x in inputs]
-        compute: Any = lower_pointwise_subgraph(ir.Subgraph(name="chain", graph_module=body), kinds)
-        loaders = [lowering.expand(x, like.shape).make_loader() for x in inputs]
+        def known(node: Node, index: Any) -> Any:
+            # Before there are values, a lowering may look for a constant: let it find a load.
+            return values[node] if values else ops.load(node.name, sum(index))
+
+        for node, (target, args, kwargs) in steps.items():
+            args, kwargs = map_arg((args, kwargs), lowered.__getitem__)
+            loaders[node] = lowering.lowerings[target](*args, **kwargs).make_loader()
+            lowered[node] = _elementwise(node, partial(known, node))
 
         def element(index: Any) -> Any:
-            [value] = compute(*[OpsWrapper._unwrap(load(index)) for load in loaders])
-            return OpsWrapper._wrap(value)
+            for node, load in loaders.items():
+                values[node] = load(index)
+            return values[chain[-1]]
 
-        result = ir.Pointwise.create(
-            device=like.device, dtype=like.dtype, inner_fn=element, ranges=list(like.shape)
-        )
+        result = _elementwise(chain[-1], element)
         result.realize()
         return result
 
-    vars(chain)["_inductor_lowering_function"] = True
-    return chain
+    vars(lower)["_inductor_lowering_function"] = True
+    return lower
+
+
+def _elementwise(node: Node, element: Callable[..., Any]) -> Any:
+    like = value_of(node)
+    return ir.Pointwise.create(
+        device=like.device, dtype=like.dtype, inner_fn=element, ranges=list(like.shape)
+    )

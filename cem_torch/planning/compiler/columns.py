@@ -50,6 +50,7 @@ class _Splitter:
     def __init__(self, graph: Graph) -> None:
         self.graph, self.call = graph, partial(call, graph)
         self.columns: dict[Node, list[Node]] = {}
+        self.selected: dict[tuple[Node, torch.Size], list[Node]] = {}  # of nodes that stay whole
 
     def run(self) -> None:
         for node in list(self.graph.nodes):
@@ -72,6 +73,8 @@ class _Splitter:
             return self.multiply(node)
         if target is operator.getitem:
             return self.part(node)
+        if target is aten.unsqueeze.default and value_of(args[0]).shape == (len(value),):
+            return node.all_input_nodes
         if not any(source in self.columns for source in node.all_input_nodes):
             return None
         if torch.Tag.pointwise in getattr(target, "tags", ()) or (
@@ -100,12 +103,13 @@ class _Splitter:
         value = value_of(node)
         if node in self.columns and value.ndim == len(shape):
             return self.pick(node, _layout(node).expand(1, *shape[1:]))
-        if value.shape != shape:
-            node = self.call(aten.expand.default, node, list(shape))
-        columns = [node]
-        for size in shape[1:]:
-            columns = [self.call(aten.select.int, c, 1, i) for c in columns for i in range(size)]
-        return columns
+        if (node, shape) not in self.selected:
+            whole = node if value.shape == shape else self.call(aten.expand.default, node, [*shape])
+            columns = [whole]
+            for n in shape[1:]:
+                columns = [self.call(aten.select.int, c, 1, i) for c in columns for i in range(n)]
+            self.selected[node, shape] = columns
+        return self.selected[node, shape]
 
     def concatenate(self, node: Node) -> list[Node] | None:
         parts: Any = node.args[0]
