@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import time
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +14,8 @@ import torch
 from timing import interleaved
 
 import cem_envs
-from cem_envs.mujoco.task import gait_search
+
+GAIT = cem_envs.get("HalfCheetah-v5").settings["method"]
 
 # A row's task, its episodes, and what it changes in the task's settings.
 ROWS: dict[str, tuple[str, int, dict[str, Any]]] = {
@@ -24,9 +26,9 @@ ROWS: dict[str, tuple[str, int, dict[str, Any]]] = {
     "hopper": ("Hopper-v5", 3, {}),
     "walker": ("Walker2d-v5", 3, {}),
     "cheetah": ("HalfCheetah-v5", 3, {}),
-    "cheetah-no-recall": ("HalfCheetah-v5", 3, {"method": gait_search(std=0.7, noise_exponent=0)}),
+    "cheetah-no-recall": ("HalfCheetah-v5", 3, {"method": replace(GAIT, recall=0)}),
     "cheetah-cem": ("HalfCheetah-v5", 3, {"method": "cem", "num_samples": 20, "iterations": 5}),
-    "cheetah-1000": ("HalfCheetah-v5", 3, {"num_samples": 200, "iterations": 5}),
+    "cheetah-1000": ("HalfCheetah-v5", 3, {"num_samples": 333}),
 }
 
 

@@ -19,7 +19,9 @@ class HalfCheetah(MujocoTask):
         "horizon": 14,
         "num_samples": 33,
         "iterations": 3,
-        "method": gait_search(std=0.7, noise_exponent=0, recall=0.7, recall_gain=1.7),
+        "method": gait_search(
+            std=1.1, noise_exponent=0, elite_fraction=0.1, recall=0.7, recall_gain=2.6
+        ),
     }
 
     def reward(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:

@@ -66,9 +66,8 @@ class Hopper(MujocoTask):
         return discount * (pace + posture + danger)
 
     def planning_rollout(self, **overrides: Any) -> MujocoRollout:
-        """Two Euler steps an action, an eighth of the work, with servos in place of the motors."""
-        model = self.rollout().model
-        model.opt.integrator, model.opt.timestep = 0, 0.004
+        """The coarse model, with servos in place of the motors."""
+        model = self.coarse_model()
         model.geom_conaffinity[1:] = 0  # only the floor collides
         gears = model.actuator_gear[:, :1]
         model.actuator_gainprm[:, 0], model.actuator_biastype[:] = STIFFNESS, 1

@@ -53,6 +53,12 @@ class MujocoTask(BaseTask):
         """What the planner's actions drive: by default, `rollout`."""
         return self.rollout(**overrides)
 
+    def coarse_model(self) -> Any:
+        """The model with Euler steps of 4 ms: an eighth of the work of Runge-Kutta at 2 ms."""
+        model = self.rollout().model
+        model.opt.integrator, model.opt.timestep = 0, 0.004
+        return model
+
     def planner(self, **overrides: Any) -> cem.Planner:
         """Keywords of `cem_torch.Planner`, `cost` and `num_threads` override the task's own."""
         own = {name: overrides.pop(name) for name in ("cost", "num_threads") if name in overrides}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from cem_envs.mujoco.task import MujocoTask, effort, forward_speed, gait_search
-from cem_torch.simulators import MujocoTrajectory
+from cem_torch.simulators import MujocoRollout, MujocoTrajectory
 
 
 class Walker2d(MujocoTask):
@@ -18,10 +18,10 @@ class Walker2d(MujocoTask):
     settings: ClassVar[dict[str, Any]] = {
         "horizon": 61,
         "knots": 11,
-        "num_samples": 28,
-        "iterations": 3,
+        "num_samples": 40,
+        "iterations": 4,
         "replan_every": 3,
-        "method": gait_search(std=0.5, noise_exponent=0),
+        "method": gait_search(std=0.5, noise_exponent=0, recall=0.4, recall_gain=1.1),
     }
 
     def reward(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:
@@ -33,4 +33,7 @@ class Walker2d(MujocoTask):
         height, pitch = trajectory.qpos[..., 1], trajectory.qpos[..., 2]
         bend = trajectory.qpos[..., 3:].square().sum(-1)
         posture = 50 * (1.2 - height).relu() ** 2 + 5 * pitch**2 + 0.3 * bend
-        return 1.5 * (forward_speed(trajectory) - 3.2).abs() + posture
+        return 1.5 * (forward_speed(trajectory) - 3).abs() + posture
+
+    def planning_rollout(self, **overrides: Any) -> MujocoRollout:
+        return self.rollout(**{"model": self.coarse_model(), "substeps": 2} | overrides)
