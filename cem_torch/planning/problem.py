@@ -11,6 +11,7 @@ import torch
 from cem_torch import checks, limits
 from cem_torch.planning.methods import Method
 from cem_torch.planning.models import SequenceModel, StepModel
+from cem_torch.planning.recall import steps_remembered
 from cem_torch.planning.spaces import Actions, Choices, actions_of
 from cem_torch.planning.spline import INTERPOLATIONS
 
@@ -76,6 +77,9 @@ class Problem:
         if self.method.noise_exponent > 0:
             size = 32 * (self.knots or self.horizon) ** 2
             limits.check_fits("colouring the noise", size, device, "horizon, or set knots")
+        if self.method.recall:
+            size = envs * steps_remembered(self.horizon) * plan
+            limits.check_fits("recall", size, device, "horizon or num_envs")
         rows = envs * particles * min(self.num_samples, self.chunk_candidates or self.num_samples)
         size = rows * (4 * state_bytes + 2 * plan)
         limits.check_fits("the rollouts", size, device, "chunk_size, num_samples or particles")

@@ -78,3 +78,8 @@ def test_a_gain_cannot_push_actions_out_of_the_box():
 def test_recall_needs_a_box():
     with pytest.raises(ValueError, match="recall needs a Box"):
         cem.Planner(lambda s, a: s, lambda s, a: a, spaces.Discrete(2), method=cem.ICEM(recall=0.5))
+
+
+def test_a_recall_too_long_for_memory_is_refused():
+    with pytest.raises(MemoryError, match="recall"):
+        drummer(0.5, horizon=1_000_000)
