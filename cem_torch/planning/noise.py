@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_BLOCK = 32  # steps of coloured noise
+
 
 def make_keys(seed: int, count: int) -> Tensor:
     """Keys (count, 2), int64. The first ones do not depend on how many there are."""
@@ -60,17 +62,36 @@ def _erfinv(x: Tensor) -> Tensor:
     return ratio * x
 
 
-def colouring(length: int, exponent: float) -> Tensor:
-    """A (length, length) matrix that turns white noise into noise of power 1 / f^exponent.
+class Colouring:
+    """Turns white noise (length, n) into noise of power 1 / f^exponent along its length.
 
     The result is stationary with unit variance. It is half of a periodic sequence, so its end
-    is not tied to its start.
+    is not tied to its start. A long one comes in blocks, each drawn given the one before: the work
+    is then linear, and only correlations over more than a block are approximate.
     """
-    frequencies = np.fft.rfftfreq(2 * length).clip(min=1 / max(length, 2))
-    covariance = np.fft.irfft((frequencies / frequencies[0]) ** -exponent)
-    lags = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
-    correlation = covariance[lags] / covariance[0]
-    return torch.from_numpy(np.linalg.cholesky(correlation + 1e-10 * np.eye(length)))
+
+    def __init__(self, length: int, exponent: float, device: torch.device) -> None:
+        frequencies = np.fft.rfftfreq(2 * length).clip(min=1 / max(length, 2))
+        covariance = np.fft.irfft((frequencies / frequencies[0]) ** -exponent)
+        times = np.arange(min(length, 2 * _BLOCK))
+        correlation = covariance[np.abs(np.subtract.outer(times, times))] / covariance[0]
+        floor = 1e-10 if length == len(times) else 1e-7  # of white noise, to outweigh rounding
+        factor = np.linalg.cholesky(correlation + floor * np.eye(len(times)))
+        self.first = torch.from_numpy(factor).to(device, torch.float32)
+        if length > len(times):
+            carry = np.linalg.solve(factor[:_BLOCK, :_BLOCK].T, factor[_BLOCK:, :_BLOCK].T).T
+            self.carry = torch.from_numpy(carry).to(device, torch.float32).contiguous()
+            self.fresh = self.first[_BLOCK:, _BLOCK:].contiguous()
+
+    def __call__(self, white: Tensor) -> Tensor:
+        if len(white) == len(self.first):
+            return self.first @ white
+        blocks = [self.first @ white[: 2 * _BLOCK]]
+        for part in white[2 * _BLOCK :].split(_BLOCK):
+            size = len(part)
+            carried = self.carry[:size] @ blocks[-1][-_BLOCK:]
+            blocks.append(carried.addmm(self.fresh[:size, :size], part))
+        return torch.cat(blocks)
 
 
 def envelopes(length: int, count: int, scale_range: float, local_fraction: float) -> Tensor:

@@ -74,9 +74,6 @@ class Problem:
         plan = self.horizon * math.prod(self.action_space.shape) * max(4, dtype.itemsize)
         size = 8 * envs * self.num_samples * plan
         limits.check_fits("the sampled plans", size, device, "num_samples, num_envs or horizon")
-        if self.method.noise_exponent > 0:
-            size = 32 * (self.knots or self.horizon) ** 2
-            limits.check_fits("colouring the noise", size, device, "horizon, or set knots")
         if self.method.recall:
             size = envs * steps_remembered(self.horizon) * plan
             limits.check_fits("recall", size, device, "horizon or num_envs")
@@ -168,5 +165,5 @@ class Problem:
         is_long = self.horizon > _LONGEST_UNROLLED and isinstance(self.model, StepModel)
         is_chunked = (self.chunk_candidates or math.inf) < self.num_samples
         self.compiles_whole = not (is_long or is_chunked)
-        lengths = range(20, 7, -1) if is_long else [self.horizon]
+        lengths = range(30, 7, -1) if is_long else [self.horizon]
         self.stretch_length = min(lengths, key=lambda length: self.horizon % length)

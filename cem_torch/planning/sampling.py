@@ -31,7 +31,7 @@ class Sampler:
         knots = self.curve.num_knots
         self.colouring = self.envelopes = self.strides = self.max_change = None
         if method.noise_exponent > 0:
-            self.colouring = noise.colouring(knots, method.noise_exponent).to(device, torch.float32)
+            self.colouring = noise.Colouring(knots, method.noise_exponent, device)
         if method.scale_range > 1 or method.local_fraction > 0:
             envelopes = noise.envelopes(knots, count, method.scale_range, method.local_fraction)
             self.envelopes = envelopes[:, None, None].to(device, dtype)
@@ -80,7 +80,7 @@ class Sampler:
         given, pairs = sum(part.shape[-1] for part in parts), (count + 1) // 2
 
         white = noise.normal(memory.keys[:, 0], knots * size, pairs).view(knots, -1)
-        coloured = white if self.colouring is None else self.colouring @ white
+        coloured = white if self.colouring is None else self.colouring(white)
         coloured = coloured.view(knots, size, envs, pairs).to(self.dtype)
         # Mirrored pairs halve the random numbers, and their errors cancel in the mean.
         halves = [coloured[..., given:], -coloured[..., max(given - pairs, 0) : count - pairs]]

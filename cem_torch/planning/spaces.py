@@ -112,9 +112,10 @@ class Continuous(Actions):
         return samples.clamp(*self.sample_bounds)
 
     def decode(self, samples: Tensor) -> Tensor:
-        if self.scaling is not None:
-            samples = samples * self.scaling[0] + self.scaling[1]
-        actions = samples.clamp(*self.action_bounds)
+        if self.scaling is None:
+            actions = samples.clamp(*self.action_bounds)
+        else:
+            actions = (samples * self.scaling[0]).add_(self.scaling[1]).clamp_(*self.action_bounds)
         return actions.round() if self.whole else actions
 
     def encode(self, actions: Tensor) -> Tensor:

@@ -126,7 +126,7 @@ def test_discrete_plans_match_brute_force(method):
             state = plants.slide(state, torch.full((40,), action))
             total = total + state.square().sum(-1)
         totals.append(total)
-    planner = cem.Planner(plants.slide, cost, space, horizon=5, method=method, num_envs=160, seed=0)
+    planner = cem.Planner(plants.slide, cost, space, horizon=5, method=method, num_envs=40, seed=0)
     found = planner.plan(starts).cost <= torch.stack(totals).amin(0) * 1.05
     assert found.float().mean() >= 0.85
 

@@ -35,8 +35,17 @@ def test_the_compiled_inverse_error_function_is_accurate_to_the_ends():
 
 @pytest.mark.parametrize("exponent", [0.5, 1.0, 2.0])
 def test_coloured_noise_has_unit_variance_and_the_stated_spectrum(exponent):
-    matrix = noise.colouring(128, exponent).numpy()
-    np.testing.assert_allclose((matrix**2).sum(1), 1, atol=1e-6)
+    matrix = noise.Colouring(128, exponent, torch.device("cpu"))(torch.eye(128)).numpy()
+    np.testing.assert_allclose((matrix**2).sum(1), 1, atol=1e-4)
     power = (np.abs(np.fft.rfft(matrix * np.hanning(128)[:, None], axis=0)) ** 2).sum(1)
     slope = np.polyfit(np.log(np.arange(6, 60)), np.log(power[6:60]), 1)[0]
     assert slope == pytest.approx(-exponent, abs=0.05)
+
+
+@pytest.mark.parametrize("exponent", [1, 2.5, 8])
+@pytest.mark.parametrize("length", [64, 65, 1000])
+def test_coloured_noise_is_stationary_across_its_blocks(length, exponent):
+    matrix = noise.Colouring(length, exponent, torch.device("cpu"))(torch.eye(length)).double()
+    for lag in (0, 1, 32):
+        correlations = (matrix @ matrix.T).diagonal(lag)
+        assert correlations.max() - correlations.min() < 2e-3

@@ -82,4 +82,4 @@ def test_recall_needs_a_box():
 
 def test_a_recall_too_long_for_memory_is_refused():
     with pytest.raises(MemoryError, match="recall"):
-        drummer(0.5, horizon=1_000_000)
+        drummer(0.5, horizon=200_000)
