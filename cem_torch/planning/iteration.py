@@ -56,7 +56,9 @@ class Iteration:
         self.sample: Callable[..., tuple[Tensor, Tensor]] = self._sample
         self.update: Callable[..., Progress] = self._update
         if problem.compile_options is not None:
-            compiler = Compiler(problem.compile_options)
+            # A stretch reads and writes stacked states, and would be left unvectorised for it.
+            own = {} if problem.compiles_whole else {"cpp.enable_tiling_heuristics": False}
+            compiler = Compiler(own | problem.compile_options)
             self.propose, self.recall = compiler.wrap(self.propose), compiler.wrap(self.recall)
             if problem.compiles_whole:
                 self.run = compiler.wrap(self.run)
