@@ -84,10 +84,12 @@ class Scorer:
             torch.stack(steps[1:]).unflatten(2, (envs, count)), memory.clock
         )
 
-    def stretch(self, *arguments: Any, **options: Any) -> Carry:
+    def stretch(self, carry: Carry, steps: Tensor, *arguments: Any, **options: Any) -> Carry:
+        """Roll on through steps (T, A, M). Only these are decoded, to hold less in memory."""
         assert isinstance(self.model, StepModel)
+        actions = self.sampler.decode(steps)
         with self._precision():
-            return self.model.roll(*arguments, **options)
+            return self.model.roll(carry, actions, *arguments, **options)
 
     def _score(
         self, memory: Memory, steps: Tensor, state: Tree, context: Tree, trace: bool
@@ -97,9 +99,10 @@ class Scorer:
         if delay and isinstance(self.model, SequenceModel):
             sent = self.sampler.pending(memory)[..., None]
             steps = torch.cat([sent.expand(-1, -1, -1, count), steps])
-        actions = self.sampler.decode(steps[:, :, None].expand(-1, -1, *shape).flatten(2))
+        steps = steps[:, :, None].expand(-1, -1, *shape).flatten(2)
         state, rows = tree_map(self._for_particles, state), self._rows(context, *shape)
         if isinstance(self.model, SequenceModel):
+            actions = self.sampler.decode(steps)
             with self._precision():
                 cost = self.model.cost(tree_map(lambda x: spread(x, count), state), actions, rows)
             return Outcome(self._risk(cost.view(shape)))
@@ -116,7 +119,7 @@ class Scorer:
                     )
         carry = self.model.begin(tree_map(lambda x: spread(x, count), state), self.sampler.dtype)
         states = [carry.state] if trace else None
-        carry = self._roll(carry, actions, tree_map(lambda x: x[delay:], drawn), rows, states)
+        carry = self._roll(carry, steps, tree_map(lambda x: x[delay:], drawn), rows, states)
         with self._precision():
             discount = self.problem.discount**self.problem.horizon
             cost = self.model.finish(carry, self.times[-1], discount, rows)
@@ -132,9 +135,9 @@ class Scorer:
         )
 
     def _roll(
-        self, carry: Carry, actions: Tensor, drawn: Tree, rows: Rows, trace: list[Tree] | None
+        self, carry: Carry, steps: Tensor, drawn: Tree, rows: Rows, trace: list[Tree] | None
     ) -> Carry:
-        along = (actions, self.times[self.problem.delay : -1], self.discounts, drawn)
+        along = (steps, self.times[self.problem.delay : -1], self.discounts, drawn)
         if trace is not None or torch.compiler.is_compiling():
             return self.stretch(carry, *along, rows, trace=trace)
         if self.compiled_stretch is not None:
@@ -144,10 +147,10 @@ class Scorer:
             roll, length = self._eager_roll, _TOGETHER_NUMBERS // max(1, numbers)
             if length < 2 or self.problem.chunk_size:
                 return self.stretch(carry, *along, rows)
-        for first in range(0, len(actions), length):
+        for first in range(0, len(steps), length):
             part = (
                 along
-                if length >= len(actions)
+                if length >= len(steps)
                 else tree_map(itemgetter(slice(first, first + length)), along)
             )
             carry = roll(carry, *part, rows)
@@ -157,10 +160,11 @@ class Scorer:
         assert self.compiled_stretch is not None
         return self.compiled_stretch(tree_map(dense, carry), *arguments)
 
-    def _eager_roll(self, carry: Carry, *arguments: Any) -> Carry:
+    def _eager_roll(self, carry: Carry, steps: Tensor, *arguments: Any) -> Carry:
         assert isinstance(self.model, StepModel)
+        actions = self.sampler.decode(steps)
         with self._precision():
-            return self.model.roll_together(carry, *arguments)
+            return self.model.roll_together(carry, actions, *arguments)
 
     def _rows(self, context: Tree, particles: int, envs: int, count: int) -> Rows:
         if particles > 1:
