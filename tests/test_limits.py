@@ -20,7 +20,8 @@ def train(num_samples):
     [
         (lambda: planner(num_samples=HUGE), "num_samples"),
         (lambda: planner(num_envs=HUGE), "num_envs"),
-        (lambda: planner(horizon=10**6, num_samples=8), "horizon"),
+        (lambda: planner(horizon=HUGE, num_samples=8), "horizon"),
+        (lambda: planner(horizon=10**6, knots=2, num_samples=8), "horizon"),
         (lambda: planner(particles=HUGE), "particles"),
         (lambda: planner(stay, num_samples=10**6)(torch.zeros(10**6)), "chunk_size"),
         (lambda: cem.minimize(sum, D.Normal([0], 1), num_samples=HUGE), "num_samples"),

@@ -74,6 +74,9 @@ class Problem:
         plan = self.horizon * math.prod(self.action_space.shape) * max(4, dtype.itemsize)
         size = 8 * envs * self.num_samples * plan
         limits.check_fits("the sampled plans", size, device, "num_samples, num_envs or horizon")
+        if self.knots is not None:
+            size = 128 * self.horizon * math.ceil(self.horizon / self.knots)
+            limits.check_fits("the curve between knots", size, device, "horizon, or add knots")
         if self.method.recall:
             size = envs * steps_remembered(self.horizon) * plan
             limits.check_fits("recall", size, device, "horizon or num_envs")
