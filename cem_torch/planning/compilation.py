@@ -20,9 +20,10 @@ class Compiler:
     """Compiles each function on its first call. One failure warns, and then all run eagerly."""
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        from torch._inductor import list_mode_options, list_options  # on use: a slow import
+        with _without_collection():  # on use, as these imports are slow
+            from torch._inductor import list_mode_options, list_options
 
-        from cem_torch.planning.compiler.passes import Rewrite
+            from cem_torch.planning.compiler.passes import Rewrite
 
         options = dict(options)
         mode = list_mode_options(options.pop("mode")) if "mode" in options else {}
@@ -83,7 +84,7 @@ class _Compiled:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Compiling makes millions of lasting objects, which the collector would scan over and over."""
+    """The compiler makes millions of lasting objects, which the collector would keep scanning."""
     was_on = gc.isenabled()
     gc.disable()
     try:
