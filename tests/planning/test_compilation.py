@@ -131,6 +131,11 @@ def halves(state, action):
     return torch.cat([position + speed, speed], -1)
 
 
+def unbound(state, action):
+    x, y, heading, speed = state.unbind(-1)
+    return torch.stack([x + speed * heading.cos(), y - x, *action.unbind(1)], -1) + state
+
+
 def obstacles(state, action):
     gaps = (state[:, None, :2] - MATRIX[:, :2]).square().sum(-1)
     far = (gaps > 1).any(1)[:, None]
@@ -156,7 +161,7 @@ def across_rows(state, action):
 
 
 @pytest.mark.parametrize("rows", [2, 4, 40])
-@pytest.mark.parametrize("dynamics", [halves, obstacles, linear, network, across_rows])
+@pytest.mark.parametrize("dynamics", [halves, unbound, obstacles, linear, network, across_rows])
 def test_splitting_columns_keeps_values_and_drops_the_stacks(dynamics, rows):
     def rollout(state, actions):
         for action in actions:

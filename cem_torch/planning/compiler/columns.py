@@ -28,6 +28,12 @@ _RESHAPES = (
     aten.expand.default,
     aten.alias.default,
 )
+# Each with the place of its dimension among its arguments.
+_SPLITS: dict[Any, int] = {
+    aten.split.Tensor: 2,
+    aten.split_with_sizes.default: 2,
+    aten.unbind.int: 1,
+}
 _FOLDS: dict[Any, Any] = {
     aten.sum.dim_IntList: aten.add.Tensor,
     aten.mean.dim: aten.add.Tensor,
@@ -128,10 +134,10 @@ class _Splitter:
 
     def part(self, node: Node) -> list[Node] | None:
         split: Any = node.args[0]
-        if split.target not in (aten.split.Tensor, aten.split_with_sizes.default):
+        if split.target not in _SPLITS:
             return None
-        source = split.args[0]
-        if source not in self.columns or not _inner(split.args[2:3], value_of(source)):
+        source, dim = split.args[0], split.args[_SPLITS[split.target] :]
+        if source not in self.columns or not _inner(dim, value_of(source)):
             return None
         return self.pick(source, split.target(_layout(source), *split.args[1:])[node.args[1]])
 
