@@ -32,15 +32,15 @@ def take_step(
 ) -> Step:
     """Plan where it is due, and act. Nothing is changed in place."""
     if problem.replan_every == 1:
-        return search(problem, iteration, memory, state, context, deadline)
+        final, found, spent = search(problem, iteration, memory, state, context, deadline)
+        action, shifted = final.advanced or iteration.sampler.advance(final.memory)
+        return Step(final.memory, shifted, action, found, spent, final)
     due = memory.clock % problem.replan_every == 0
     costs: list[Tensor] = []
     last, found = None, torch.ones_like(due)
     if due.any():
-        planned, _, _, searched, costs, last = search(
-            problem, iteration, memory, state, context, deadline
-        )
-        memory, found = choose(due, (planned, searched), (memory, found))
+        last, searched, costs = search(problem, iteration, memory, state, context, deadline)
+        memory, found = choose(due, (last.memory, searched), (memory, found))
     action, shifted = iteration.sampler.advance(memory)
     return Step(memory, tree_map(dense, shifted), action, found, costs, last)
 
@@ -52,8 +52,11 @@ def search(
     state: Tree,
     context: Tree,
     deadline: float | None,
-) -> Step:
-    """Iterate at least once, and then while another iteration is expected to fit."""
+) -> tuple[Progress, Tensor, list[Tensor]]:
+    """Iterate at least once, and then while another iteration is expected to fit.
+
+    Returns the last iteration, whether (B,) any met a finite cost, and the costs of each.
+    """
     if problem.method.recall:
         memory = memory._replace(distribution=iteration.recall(memory))
     proposals = iteration.propose(memory, state, context) if problem.policy_samples else None
@@ -67,5 +70,4 @@ def search(
             if (now := time.perf_counter()) + (now - began) / len(costs) > deadline:
                 break
     assert found is not None
-    action, shifted = last.advanced or iteration.sampler.advance(memory)
-    return Step(memory, shifted, action, found, costs, last)
+    return last, found, costs
