@@ -1,8 +1,6 @@
 """Rollouts on MuJoCo's threaded batch stepping."""
 
 import copy
-import os
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,8 +11,13 @@ from torch import Tensor, nn
 from cem_torch import checks
 from cem_torch.extras import require
 from cem_torch.functions import UserFunction, check_context
+from cem_torch.simulators.mujoco_models import control_ranges, load, state_parts, state_slice
+from cem_torch.simulators.mujoco_pools import Pool, make_pool
+from cem_torch.simulators.mujoco_servos import set_points
 from cem_torch.simulators.mujoco_trajectory import MujocoTrajectory
 from cem_torch.tree import Tree
+
+_OFFERED = ("context", "previous_action", "env_index", "particle", "num_particles")
 
 
 class MujocoRollout(nn.Module):
@@ -24,9 +27,11 @@ class MujocoRollout(nn.Module):
     at a time may call an instance; a copy has its own pool.
 
     Args:
-        model: The path of an MJCF file, or an `MjModel`, which is copied.
+        model: The path of an MJCF file, or an `MjModel`, which is copied. A list of them, of one
+            layout, randomises the physics: particle p runs on model `p % len(model)`.
         cost: `(trajectory, actions (M, H, nu)) -> (M,)`, or `(M, H)` to be summed, where
-            `trajectory` is a `MujocoTrajectory`. It may also name `context`.
+            `trajectory` is a `MujocoTrajectory`. It may also name `context`, `previous_action`,
+            `env_index`, `particle` and `num_particles`.
         substeps: Physics steps for which each action is held.
         record: The array fields of `MjData` that the cost can read.
         num_threads: The size of the pool; by default, `torch.get_num_threads()`.
@@ -42,8 +47,12 @@ class MujocoRollout(nn.Module):
         num_threads: int | None = None,
     ) -> None:
         super().__init__()
-        self._model = _load(model)
-        self._cost = UserFunction("cost", cost, 2, ("context",))
+        self._models = load(model)
+        self._model, self._num_models = self._models[0], len(self._models)
+        self._state_size = require("mujoco", "mujoco").mj_stateSize(self._model, state_parts())
+        self._slices = {name: state_slice(self._model, name) for name in ("qpos", "qvel", "ctrl")}
+        self._holds, self._reach = set_points(self._model)
+        self._cost = UserFunction("cost", cost, 2, _OFFERED)
         self.add_module("cost", self._cost.module)  # for the planner to move, save and put in eval
         self._substeps = checks.integer("substeps", substeps)
         if isinstance(record, str) or not all(isinstance(name, str) for name in record):
@@ -51,13 +60,12 @@ class MujocoRollout(nn.Module):
         self._num_threads = (
             None if num_threads is None else checks.integer("num_threads", num_threads)
         )
-        self._batch: Any = None
-        # A rollout of no simulations gives each field's shape and dtype, or refuses its name.
-        self._templates = self._simulations(1).rollout(1, record=tuple(record), ids=[])
+        self._record = tuple(record)
+        self._pool: Pool | None = self._new_pool()  # now, since it checks the record
 
     @property
     def model(self) -> Any:
-        """A copy of the `MjModel`, for a live simulation."""
+        """A copy of the `MjModel`, or of the first of several, for a live simulation."""
         return copy.copy(self._model)
 
     @property
@@ -65,8 +73,7 @@ class MujocoRollout(nn.Module):
         """The model's control ranges, `(nu,)`. A control without limits is unbounded."""
         from gymnasium.spaces import Box  # on use, to keep `import cem_torch` quick
 
-        limited = self._model.actuator_ctrllimited.astype(bool)[:, None]
-        low, high = np.where(limited, self._model.actuator_ctrlrange, [-np.inf, np.inf]).T
+        low, high = control_ranges(self._model).T
         return Box(low, high, dtype=np.float64)
 
     @staticmethod
@@ -75,17 +82,47 @@ class MujocoRollout(nn.Module):
         mujoco = require("mujoco", "mujoco")
         if not isinstance(data, mujoco.MjData):
             raise TypeError(f"data must be a mujoco.MjData, got {data!r}")
-        parts = mujoco.mjtState.mjSTATE_INTEGRATION
+        parts = state_parts()
         state = np.empty(mujoco.mj_stateSize(data.model, parts))
         mujoco.mj_getState(data.model, data, state, parts)
         return state
 
-    def forward(self, state: Tensor, actions: Tensor, context: Tree = None) -> Tensor:
-        """The total cost `(M,)` of `actions` `(M, H, nu)`, taken from `state` `(M, S)`."""
+    def forward(
+        self,
+        state: Tensor,
+        actions: Tensor,
+        context: Tree = None,
+        *,
+        previous_action: Tensor | None = None,
+        env_index: Tensor | None = None,
+        particle: Tensor | None = None,
+        num_particles: int = 1,
+    ) -> Tensor:
+        """The total cost `(M,)` of `actions` `(M, H, nu)`, taken from `state` `(M, S)`.
+
+        Args:
+            previous_action: The action in force before the first, `(M, nu)`; by default, the
+                state's own control.
+            env_index: The environment of each row, `(M,)` int64; by default 0.
+            particle: The particle of each row, `(M,)` int64, which picks its model; by default 0.
+            num_particles: How many particles there are.
+        """
         check_context([self._cost], context)
-        trajectory, diverged = self._simulate(state, actions)
-        extras = {} if context is None else {"context": context}
-        cost = self._cost.function(trajectory, actions, **extras)
+        self._check_call(state, actions, particle)
+        zeros = torch.zeros(len(actions), dtype=torch.int64, device=actions.device)
+        particle = zeros if particle is None else particle
+        if previous_action is None:
+            previous_action = self._control_in_force(state)
+        trajectory, diverged = self._simulate(state, actions, particle)
+        cost = self._cost.on_own(
+            trajectory,
+            actions,
+            context=context,
+            previous_action=previous_action,
+            env_index=zeros if env_index is None else env_index,
+            particle=particle,
+            num_particles=num_particles,
+        )
         cost = checks.tensor("the result of cost", cost)
         if cost.shape == actions.shape[:2]:
             cost = cost.sum(1)
@@ -101,89 +138,52 @@ class MujocoRollout(nn.Module):
         return cost if cost.is_floating_point() else cost.to(actions.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_batch": None}
+        return {**super().__getstate__(), "_pool": None}
 
-    def _simulate(self, state: Tensor, actions: Tensor) -> tuple[MujocoTrajectory, np.ndarray]:
+    def _control_in_force(self, state: Tensor) -> Tensor:
+        """The controls `(B, nu)` in states `(B, S)`, as a view."""
+        self._check_state(state)
+        return state[:, self._slices["ctrl"]]
+
+    def _simulate(
+        self, state: Tensor, actions: Tensor, particle: Tensor
+    ) -> tuple[MujocoTrajectory, np.ndarray]:
         """The trajectories, and which of them `(M,)` diverged."""
+        self._pool = self._pool or self._new_pool()
+        states, model_index = checks.array(state), checks.array(particle) % self._num_models
+        records, diverged = self._pool.run(states, checks.array(actions), model_index)
+
+        def as_tensor(values: np.ndarray) -> Tensor:
+            return checks.cast(torch.from_numpy(values), state.device, state.dtype)
+
+        qpos, qvel = (states[:, self._slices[name]].copy() for name in ("qpos", "qvel"))
+        fields = {name: as_tensor(values) for name, values in records.items()}
+        dt = self._substeps * self._model.opt.timestep
+        return MujocoTrajectory(self._model, fields, as_tensor(qpos), as_tensor(qvel), dt), diverged
+
+    def _new_pool(self) -> Pool:
+        return make_pool(self._models, self._record, self._substeps, self._num_threads)
+
+    def _check_call(self, state: Tensor, actions: Tensor, particle: Tensor | None) -> None:
         if actions.ndim != 3 or actions.shape[2] != self._model.nu:
             raise ValueError(
                 f"actions must have shape (M, H, {self._model.nu}), got {tuple(actions.shape)}"
             )
-        count, substeps = len(actions), self._substeps
-        batch = self._simulations(count)
-        if not isinstance(state, Tensor) or state.shape != (count, batch.nstate):
+        self._check_state(state)
+        count = len(actions)
+        if len(state) != count:
             raise ValueError(
-                f"state must be MujocoRollout.state(data), {batch.nstate} numbers for each of "
-                f"{count} rollouts; got {getattr(state, 'shape', type(state).__name__)}"
+                f"state must have a row for each of {count} rollouts, got {len(state)}"
+            )
+        if particle is not None and (particle.shape != (count,) or particle.is_floating_point()):
+            raise ValueError(
+                f"particle must be integers of shape ({count},), "
+                f"got {particle.dtype} of shape {tuple(particle.shape)}"
             )
 
-        def as_tensor(values: np.ndarray) -> Tensor:
-            return checks.cast(torch.from_numpy(values.copy()), state.device, state.dtype)
-
-        batch.state[:count] = checks.array(state)
-        initial = as_tensor(batch.qpos[:count]), as_tensor(batch.qvel[:count])
-        records, diverged = self._step(checks.array(actions).repeat(substeps, axis=1))
-        fields = {name: as_tensor(x[:, substeps - 1 :: substeps]) for name, x in records.items()}
-        dt = substeps * self._model.opt.timestep
-        return MujocoTrajectory(self._model, fields, *initial, dt), diverged
-
-    def _step(self, controls: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Apply controls `(M, T, nu)`: the records `(M, T, ...)`, and the divergences `(M,)`."""
-        batch, (count, steps, _) = self._batch, controls.shape
-        records = {
-            name: np.zeros((count, steps, *like.shape[2:]), like.dtype)
-            for name, like in self._templates.items()
-        }
-        warnings = batch.warning[:count, :, 1]
-        warnings[:] = 0
-        try:
-            with _SILENCE:
-                batch.rollout(steps, controls, record=[*records], ids=np.arange(count), out=records)
-        except require("mujoco.batch", "mujoco").SimulationError as error:
-            if len(error.ids) == count > 1:  # the fault is the model's, not one plan's
-                raise
-        return records, warnings.any(1) | (batch.status[:count] != 0)
-
-    def _simulations(self, count: int) -> Any:
-        """The pool, with room for at least `count` simulations."""
-        if self._batch is None or self._batch.nsim < count:
-            threads = self._num_threads or torch.get_num_threads()
-            self._batch = require("mujoco.batch", "mujoco").Batch(self._model, count, threads)
-        return self._batch
-
-
-class _Silence:
-    """Keeps MuJoCo's log, which is global, off while any thread is inside."""
-
-    def __init__(self) -> None:
-        self.lock, self.inside = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        config = require("mujoco", "mujoco").MjLogConfig
-        with self.lock:
-            if self.inside == 0:
-                self.saved, silent = config.get(), config.get()
-                silent.logto_console = silent.logto_file = False
-                silent.set()
-            self.inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.inside -= 1
-            if self.inside == 0:
-                self.saved.set()
-
-
-_SILENCE = _Silence()
-
-
-def _load(model: Any) -> Any:
-    """An `MjModel` that nobody else holds."""
-    mujoco = require("mujoco", "mujoco")
-    if isinstance(model, str | os.PathLike):
-        model = mujoco.MjModel.from_xml_path(os.fspath(model))
-    if not isinstance(model, mujoco.MjModel):
-        raise TypeError(f"model must be the path of an MJCF file or an MjModel, got {model!r}")
-    if model.nu == 0:
-        raise ValueError("model must have an actuator to plan for, and has none")
-    return copy.copy(model)
+    def _check_state(self, state: Tensor) -> None:
+        if not isinstance(state, Tensor) or state.shape[1:] != (self._state_size,):
+            raise ValueError(
+                f"state must be MujocoRollout.state(data), {self._state_size} numbers a row; "
+                f"got {getattr(state, 'shape', type(state).__name__)}"
+            )

@@ -172,6 +172,37 @@ def test_each_environment_follows_its_context(model, data):
         make_planner(MujocoRollout(model, final_x))(states[0], context=1.0)
 
 
+def test_the_cost_gets_what_it_names(model, data):
+    seen = []
+
+    def cost(trajectory, actions, previous_action, env_index, particle, num_particles):
+        seen.append([*(x.tolist() for x in (previous_action, env_index, particle)), num_particles])
+        previous_action.zero_(), env_index.add_(1)
+        return actions.sum(-1)
+
+    rollout, (state, actions) = MujocoRollout(model, cost), inputs(data, count=2)
+    rollout(state, actions)
+    assert seen.pop() == [[[2, 50], [2, 50]], [0, 0], [0, 0], 1]
+    assert rollout._control_in_force(state).tolist() == [[2, 50], [2, 50]]
+    rows = {"env_index": torch.tensor([0, 1]), "particle": torch.tensor([2, 3])}
+    rollout(state, actions, previous_action=torch.eye(2), num_particles=4, **rows)
+    assert seen.pop() == [[[1, 0], [0, 1]], [0, 1], [2, 3], 4]
+
+
+def test_a_planner_spreads_its_particles_over_the_models(model, data):
+    moon, heights = copy.copy(model), {}
+    moon.opt.gravity[2] = -1.6
+
+    def cost(trajectory, actions, particle):
+        heights.update({p: trajectory.qpos[particle == p, -1, 1] for p in (0, 1)})
+        return actions.sum(-1)
+
+    data.qpos[1] = 1
+    make_planner(MujocoRollout([model, moon], cost), particles=2)(MujocoRollout.state(data))
+    fall = 0.5 * (9.81 - 1.6) * 0.008 * 0.010  # four Euler steps
+    np.testing.assert_allclose(heights[1] - heights[0], fall, rtol=0.01)
+
+
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copied_planner_continues_alike(model, data, clone):
     planner, state = make_planner(MujocoRollout(model, final_x)), MujocoRollout.state(data)
@@ -194,6 +225,8 @@ def test_a_module_as_cost_belongs_to_the_planner(model, data):
     ("settings", "error", "message"),
     [
         ({"model": 3}, TypeError, "model must be the path"),
+        ({"model": []}, ValueError, "at least one model"),
+        ({"model": [3]}, TypeError, r"model\[0\] must be the path"),
         ({"model": "absent.xml"}, ValueError, "absent.xml"),
         ({"model": mujoco.MjModel.from_xml_string("<mujoco/>")}, ValueError, "actuator"),
         ({"cost": lambda trajectory: 0}, TypeError, "cost must take 2"),
@@ -212,6 +245,12 @@ def test_bad_calls_are_refused(model, data):
     state, actions = inputs(data)
     with pytest.raises(ValueError, match="MujocoRollout.state"):
         MujocoRollout(model, final_x)(state[:, :4], actions)
+    with pytest.raises(ValueError, match="MujocoRollout.state"):
+        MujocoRollout(model, final_x)._control_in_force(state[:, :4])
+    with pytest.raises(ValueError, match="a row for each of 4"):
+        MujocoRollout(model, final_x)(state[:1], actions)
+    with pytest.raises(ValueError, match=r"particle must be integers of shape \(4,\)"):
+        MujocoRollout(model, final_x)(state, actions, particle=torch.arange(3))
     with pytest.raises(ValueError, match=r"actions must have shape \(M, H, 2\)"):
         MujocoRollout(model, final_x)(state, actions[..., :1])
     with pytest.raises(ValueError, match="cost must return"):
