@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from bench_speed import Case, peak_megabytes, planner, start_state
+from speed import Case, peak_megabytes, planner, start_state
 from timing import interleaved
 
 CPU = torch.device("cpu")
@@ -23,7 +23,7 @@ print(time.perf_counter() - start)
 """
 FIRST_CALL = """
 import sys, time, warnings
-from bench_speed import *
+from speed import *
 warnings.filterwarnings("error", "the planner could not be compiled")
 case, start = Case("pendulum", 1024, {}, horizon=int(sys.argv[1])), time.perf_counter()
 planner(case, None, compile=True)(start_state(case, None))
