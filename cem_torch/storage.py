@@ -9,12 +9,17 @@ from cem_torch.tree import Tree, leaves, tree_map
 
 __all__ = ["check", "pack"]
 
-FORMAT_VERSION = 1
+_CHANGED = {"Planner": 2}  # the kinds whose format is past its first version
+
+
+def version_of(kind: str) -> int:
+    """The format version in which a kind of state is written."""
+    return _CHANGED.get(kind, 1)
 
 
 def pack(kind: str, **contents: Any) -> dict[str, Any]:
     """`contents`, marked with their kind and the format version."""
-    return {"kind": kind, "format_version": FORMAT_VERSION, **contents}
+    return {"kind": kind, "format_version": version_of(kind), **contents}
 
 
 def check(kind: str, stored: Any, **settings: Any) -> None:
@@ -22,10 +27,10 @@ def check(kind: str, stored: Any, **settings: Any) -> None:
     if not isinstance(stored, Mapping) or stored.get("kind") != kind:
         found = stored.get("kind") if isinstance(stored, Mapping) else None
         raise ValueError(f"expected the state of a {kind}, got {found or 'something else'}")
-    if (version := stored.get("format_version")) != FORMAT_VERSION:
+    if (version := stored.get("format_version")) not in range(1, version_of(kind) + 1):
         raise ValueError(
             f"this {kind} state has format version {version}, and this release of cem_torch "
-            f"reads version {FORMAT_VERSION}: upgrade cem_torch"
+            f"reads up to version {version_of(kind)}: upgrade cem_torch"
         )
     for name, value in settings.items():
         if stored.get(name) != value:

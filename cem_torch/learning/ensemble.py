@@ -82,7 +82,7 @@ class Ensemble(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """The format version and the kind of action; a tensor, like the rest of the state."""
-        return torch.tensor([storage.FORMAT_VERSION, self._actions.discrete], device="cpu")
+        return torch.tensor([storage.version_of("Ensemble"), self._actions.discrete], device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         version, discrete = map(int, state.tolist())

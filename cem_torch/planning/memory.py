@@ -1,8 +1,10 @@
-"""What a planner carries between iterations and between steps."""
+"""What goes into a planning step, what it carries along, and what comes out."""
 
 from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from cem_torch.tree import Tree
 
 
 class Memory(NamedTuple):
@@ -15,14 +17,40 @@ class Memory(NamedTuple):
     sent: Tensor  # (B, D, A) the last actions returned, oldest first
     clock: Tensor  # (B,) steps since the reset
     keys: Tensor  # (B, 2) the state of the random numbers: for samples, and for particles
+    left: Tensor  # (B,) steps of the plan that may be followed if no new one is found
+    assumed: Tensor  # (B,) true until an action is sent or told: `sent` is then only rest
 
 
-class Progress(NamedTuple):
-    """The result of an iteration: enough to run another, or to stop and act."""
+class Given(NamedTuple):
+    """The arguments of a call. Every tensor leads with B."""
 
-    memory: Memory  # for the next iteration of this step
-    advanced: tuple[Tensor, Memory] | None  # the action and the next step's memory, if compiled
-    found: Tensor  # (B,) whether any rollout had a finite cost
+    state: Tree
+    context: Tree = None
+    bounds: tuple[Tensor, Tensor] | None = None  # (B, A) each, inside the action space
+    applied: Tensor | None = None  # (B, A)
+
+
+class Tried(NamedTuple):
+    """The candidates of one iteration."""
+
     samples: Tensor  # (K, A, B, N)
     costs: Tensor  # (N, B)
     weights: Tensor  # (N or elites, B)
+
+
+class Step(NamedTuple):
+    """The result of a call."""
+
+    action: Tensor  # (B, ...)
+    shifted: Any  # the memory for the next step, in the engine's own form
+    failed: bool  # whether some environment searched and met no finite cost
+    details: "Details | None" = None
+
+
+class Details(NamedTuple):
+    """What a `Plan` is made from."""
+
+    memory: Memory  # holds the plan that the action comes from
+    found: Tensor  # (B,) false where a search ran and met no finite cost
+    costs: list[Tensor]  # (N, B) of each iteration
+    last: Tried | None  # None between plans

@@ -7,15 +7,18 @@ from typing import Any, ClassVar, Literal, Self
 from cem_torch import checks
 from cem_torch.step import Weighting, count
 
+_FEWEST_ELITES = 5  # by default, for a method that finds its own scale
+
 
 class _Default(float):
-    """The default of a setting for a Box, which knows its counterpart for discrete actions."""
+    """The default of a setting, which knows its counterparts for other kinds of search."""
 
     discrete: float
+    adaptive: float
 
-    def __new__(cls, box: float, discrete: float = 0.0) -> Self:
+    def __new__(cls, box: float, discrete: float = 0.0, adaptive: float | None = None) -> Self:
         default = super().__new__(cls, box)
-        default.discrete = discrete
+        default.discrete, default.adaptive = discrete, box if adaptive is None else adaptive
         return default
 
 
@@ -24,8 +27,8 @@ class Method(ABC):
     """Settings that all methods share.
 
     Attributes:
-        std: The noise each plan starts from, in half-ranges of each action. For discrete
-            actions, the chance that a step is drawn afresh rather than from the last plan.
+        std: The noise each plan starts from, in half-ranges: a number, or one for each action.
+            For discrete actions, the chance that a step is drawn afresh, not from the last plan.
         scale_range: Each sample shrinks its noise by a factor of its own, log-uniform from 1 to
             this. Fine samples remove the jitter near a set point. 1 gives plain Gaussian noise.
         local_fraction: The share of samples whose noise fades to nothing within the horizon.
@@ -41,7 +44,7 @@ class Method(ABC):
             sampling take the best, and so does every method under a constraint.
     """
 
-    std: float = 0.5
+    std: Any = _Default(0.5, discrete=0.5)
     scale_range: float = 1.0
     local_fraction: float = 0.0
     noise_exponent: float = 0.0
@@ -52,9 +55,10 @@ class Method(ABC):
 
     executes: ClassVar[Literal["best", "mean"]] = "mean"
     samples_mean: ClassVar[bool] = False
+    finds_scale: ClassVar[bool] = False  # on a Box, where no std is given
 
     def __post_init__(self) -> None:
-        checks.number("std", self.std, "(0, inf)")
+        object.__setattr__(self, "std", _checked_std(self.std))
         checks.number("scale_range", self.scale_range, "[1, inf)")
         checks.number("local_fraction", self.local_fraction, "[0, 1]")
         checks.number("noise_exponent", self.noise_exponent, "[0, 8]")
@@ -64,13 +68,19 @@ class Method(ABC):
         checks.choice("execute", self.execute, ("best", "mean", None))
         self.weighting(1)
 
-    def settled(self, discrete: bool, constrained: bool) -> Self:
+    def has_default_std(self) -> bool:
+        return isinstance(self.std, _Default)
+
+    def settled(self, discrete: bool, adaptive: bool, constrained: bool, num_samples: int) -> Self:
         """With the defaults that depend on the problem filled in."""
         values: dict[str, Any] = {
-            name: value.discrete if discrete else float(value)
+            name: value.discrete if discrete else value.adaptive if adaptive else float(value)
             for name, value in vars(self).items()
             if isinstance(value, _Default)
         }
+        if adaptive and "elite_fraction" in values:
+            fewest = min(_FEWEST_ELITES / num_samples, 0.2)
+            values["elite_fraction"] = max(values["elite_fraction"], fewest)
         # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
         return replace(
             self, **values, execute=self.execute or ("best" if constrained else self.executes)
@@ -131,6 +141,10 @@ class CEM(Method):
 class ICEM(CEM):
     """iCEM (Pinneri et al., 2020): CEM with coloured noise, memory, and the mean as a sample.
 
+    On a Box, and unless it is given a `std`, it finds its own noise scale for each action and
+    remembers it from step to step. Most samples then move one action only, a few stay wide, and
+    some try the plan smoothed or put off by a step.
+
     Attributes:
         keep_fraction: The share of elites carried to the next iteration, and shifted to the
             next step.
@@ -140,12 +154,13 @@ class ICEM(CEM):
             up to four times as far. For a Box only.
     """
 
-    std: float = _Default(1.0, discrete=0.4)
-    scale_range: float = _Default(30.0, discrete=2.0)
-    local_fraction: float = _Default(0.7, discrete=0.0)
-    noise_exponent: float = _Default(2.5, discrete=1.0)
-    elite_fraction: float = 0.08
+    std: Any = _Default(1.0, discrete=0.4)
+    scale_range: float = _Default(30.0, discrete=2.0, adaptive=6.0)
+    local_fraction: float = _Default(0.7, discrete=0.0, adaptive=0.5)
+    noise_exponent: float = _Default(2.5, discrete=1.0, adaptive=3.0)
+    elite_fraction: float = _Default(0.08, discrete=0.08)
     ranked: bool = True
+    smoothing: float = _Default(0.9, discrete=0.9, adaptive=1.0)
     std_smoothing: float | None = _Default(0.5, discrete=0.9)
     keep_fraction: float = 0.3
     momentum_fraction: float = _Default(0.5, discrete=0.0)
@@ -153,6 +168,7 @@ class ICEM(CEM):
 
     executes = "best"
     samples_mean = True
+    finds_scale = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -206,7 +222,7 @@ class PredictiveSampling(Method):
 
     scale_range: float = _Default(30.0, discrete=2.0)
     local_fraction: float = _Default(0.7, discrete=0.0)
-    std: float = _Default(1.0, discrete=0.4)
+    std: Any = _Default(1.0, discrete=0.4)
     noise_exponent: float = _Default(2.5, discrete=1.0)
 
     executes = "best"
@@ -219,6 +235,16 @@ class PredictiveSampling(Method):
 
 
 _NAMED = {"cem": CEM, "icem": ICEM, "mppi": MPPI, "predictive_sampling": PredictiveSampling}
+
+
+def _checked_std(std: Any) -> Any:
+    """A number as it is, and several as nested tuples, which keep a method hashable."""
+    if hasattr(std, "tolist"):
+        std = std.tolist()
+    if isinstance(std, (list, tuple)):
+        return tuple(map(_checked_std, std))
+    checks.number("std", std, "(0, inf)")
+    return std
 
 
 def as_method(method: str | Method) -> Method:

@@ -9,31 +9,30 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.functions import UserFunction, copy
-from cem_torch.tree import Tree, choose, leaves, stack, tree_map
+from cem_torch.tree import Tree, leaves, stack, tree_map
 
-_OF_ROWS = ("context", "particle", "num_particles")
+_OF_ROWS = ("context", "particle", "env_index", "num_particles")
+_OF_STEPS = ("t", "previous_action", *_OF_ROWS)
 
 
 class Rows(NamedTuple):
     """What is known of the M rollouts in flight. Rows run over (particles, environments, N)."""
 
     context: Tree  # (M, ...)
-    particle: Tensor | None  # (M,)
+    particle: Tensor | None  # (M,), if a function names it
+    env_index: Tensor | None  # likewise
     num_particles: int
     groups: int  # particles x environments
 
     def extras(self) -> dict[str, Any]:
-        return {
-            "context": self.context,
-            "particle": self.particle,
-            "num_particles": self.num_particles,
-        }
+        return dict(zip(_OF_ROWS, self, strict=False))
 
 
 class Carry(NamedTuple):
     """Rollouts part of the way along the horizon."""
 
     state: Tree  # (M, ...)
+    previous: Tensor | None  # (M, ...) the last action, if a function names it
     cost: Tensor  # (M,)
     violation: Tensor | None  # (M,), with a constraint
     running: Tensor | None  # (M,), with termination
@@ -51,14 +50,11 @@ class StepModel:
         policy: Callable[..., Tensor] | None,
     ) -> None:
         def optional(name: str, function: Any, arity: int, *more: str) -> UserFunction | None:
-            return (
-                None
-                if function is None
-                else UserFunction(name, function, arity, ("t", *more, *_OF_ROWS))
-            )
+            offered = (*more, *_OF_STEPS)
+            return None if function is None else UserFunction(name, function, arity, offered)
 
-        self.dynamics = UserFunction("dynamics", dynamics, 2, ("t", "noise", *_OF_ROWS))
-        self.cost = UserFunction("cost", cost, 2, ("t", "next_state", *_OF_ROWS))
+        self.dynamics = UserFunction("dynamics", dynamics, 2, ("noise", *_OF_STEPS))
+        self.cost = UserFunction("cost", cost, 2, ("next_state", *_OF_STEPS))
         self.terminal_cost = optional("terminal_cost", terminal_cost, 1)
         self.terminated = optional("terminated", terminated, 1)
         self.constraint = optional("constraint", constraint, 2, "next_state")
@@ -66,19 +62,21 @@ class StepModel:
         self.functions = [f for f in vars(self).values() if isinstance(f, UserFunction)]
         assessors = (f for f in (self.cost, self.constraint, self.terminated) if f is not None)
         self.assessed_extras = tuple(name for function in assessors for name in function.extras)
-        self.uses_time = "t" in self.assessed_extras + self.dynamics.extras
 
-    def begin(self, state: Tree, dtype: torch.dtype) -> Carry:
+    def begin(self, state: Tree, previous: Tensor | None, dtype: torch.dtype) -> Carry:
         like = leaves(state)[0]
         zeros = like.new_zeros(len(like), dtype=torch.promote_types(dtype, torch.float32))
         return Carry(
             state,
+            previous,
             zeros,
             None if self.constraint is None else zeros.clone(),
             None if self.terminated is None else zeros == 0,
         )
 
-    def advance(self, state: Tree, action: Tensor, t: Tensor, noise: Tree, rows: Rows) -> Tree:
+    def advance(
+        self, state: Tree, action: Tensor, previous: Any, t: Tensor, noise: Tree, rows: Rows
+    ) -> Tree:
         """One step. `t` is a scalar, and `noise` leads with the groups.
 
         The dynamics may overwrite `state` and `action`, and the result on their next call.
@@ -87,10 +85,12 @@ class StepModel:
         if not dynamics.extras:
             return _like(state, dynamics.function(state, action))
         count = action.shape[0]
-        if "t" in dynamics.extras:
-            t = t.expand(count)
-        noise = tree_map(lambda x: spread(x, count // rows.groups), noise)
-        return _like(state, dynamics.on_own(state, action, t=t, noise=noise, **rows.extras()))
+        extras = {
+            "t": t.expand(count) if "t" in dynamics.extras else None,
+            "noise": tree_map(lambda x: spread(x, count // rows.groups), noise),
+            "previous_action": previous,
+        }
+        return _like(state, dynamics.on_own(state, action, **extras, **rows.extras()))
 
     def roll(
         self,
@@ -100,53 +100,21 @@ class StepModel:
         discounts: Tensor | None,
         noise: Tree,
         rows: Rows,
-        trace: list[Tree] | None = None,
     ) -> Carry:
-        """Go through actions (T, M, ...) at times (T,), and add each state to `trace`."""
-        count = actions.shape[1]
-        for i, action in enumerate(actions.unbind()):
-            t = times[i] if self.uses_time else times
-            drawn = None if noise is None else tree_map(itemgetter(i), noise)
-            before = carry.state if torch.compiler.is_compiling() else copy(carry.state)
-            state = self.advance(copy(before), copy(action), t, drawn, rows)
-            running = carry.running
-            if trace is not None:
-                state = copy(state) if running is None else choose(running, state, before)
-                trace.append(state)
-            extras = {"t": t.expand(count) if self.uses_time else None, **rows.extras()}
-            cost, violation, ended = self._assess(before, action, state, extras)
-            if discounts is not None:
-                cost = cost * discounts[i]
-            carry = Carry(
-                state,
-                carry.cost + _live(cost, running, carry.cost),
-                None
-                if carry.violation is None
-                else carry.violation + _live(violation, running, carry.cost),
-                None if running is None else running & ~ended,
-            )
-        return carry
-
-    def roll_together(
-        self,
-        carry: Carry,
-        actions: Tensor,
-        times: Tensor,
-        discounts: Tensor | None,
-        noise: Tree,
-        rows: Rows,
-    ) -> Carry:
-        """As `roll`, but with one call of the cost for all T steps, which is quicker in eager mode.
+        """Go through actions (T, M, ...) at times (T,), with one call of the cost for them all.
 
         The rows of that call run over (groups, T, N), so each group's stay together.
         """
         shape = groups, steps, size = rows.groups, len(actions), actions.shape[1] // rows.groups
+        previous = None
+        if carry.previous is not None:
+            previous = torch.cat([carry.previous[None], actions[:-1]])
         moments = times.unbind() if "t" in self.dynamics.extras else [times] * steps
         state, states = copy(carry.state), []
         for i, action in enumerate(copy(actions).unbind()):
-            drawn = None if noise is None else tree_map(itemgetter(i), noise)
+            before, drawn = tree_map(itemgetter(i), (previous, noise))
             states.append(copy(state))
-            state = self.advance(state, action, moments[i], drawn, rows)
+            state = self.advance(state, action, before, moments[i], drawn, rows)
 
         def flat(values: Tensor) -> Tensor:
             """(T, M, ...) as rows."""
@@ -158,22 +126,20 @@ class StepModel:
             """(T,) as rows."""
             return values[:, None].expand(shape).flatten()
 
-        def repeated(name: str) -> Tree:
-            named = name in self.assessed_extras
-            return (
-                tree_map(lambda x: spread(x[::size], steps * size), getattr(rows, name))
-                if named
-                else None
-            )
+        def repeated(values: Tensor) -> Tensor:
+            """(M, ...), equal within each group, as rows."""
+            return values if steps == 1 else spread(values[::size], steps * size)
 
+        named = self.assessed_extras
         extras = {
-            "t": each(times) if "t" in self.assessed_extras else None,
-            "context": repeated("context"),
-            "particle": repeated("particle"),
+            "t": each(times) if "t" in named else None,
+            "previous_action": tree_map(flat, previous),
             "num_particles": rows.num_particles,
         }
+        for name in _OF_ROWS[:-1]:
+            extras[name] = tree_map(repeated, getattr(rows, name)) if name in named else None
         path, after = stack([*states, state]), None
-        if self.terminated is not None or "next_state" in self.assessed_extras:
+        if self.terminated is not None or "next_state" in named:
             after = tree_map(lambda x: flat(x[1:]), path)
         before = tree_map(lambda x: flat(x[:-1]), path)
         cost, violation, ended = self._assess(before, flat(actions), after, extras)
@@ -188,6 +154,7 @@ class StepModel:
 
         return Carry(
             state,
+            None if previous is None else actions[-1],
             added(carry.cost, cost if discounts is None else cost * each(discounts)),
             None if carry.violation is None else added(carry.violation, violation),
             running,
@@ -198,9 +165,9 @@ class StepModel:
         if self.terminal_cost is None:
             return carry.cost
         count = len(carry.cost)
-        cost = self.terminal_cost.scores(count, carry.state, t=t.expand(count), **rows.extras())
-        cost = discount * cost.to(carry.cost.dtype)
-        return carry.cost + (cost if carry.running is None else cost.where(carry.running, 0))
+        extras = {"t": t.expand(count), "previous_action": carry.previous, **rows.extras()}
+        cost = self.terminal_cost.scores(count, carry.state, **extras)
+        return carry.cost + _live(discount * cost.to(carry.cost.dtype), carry.running, carry.cost)
 
     def _assess(
         self, state: Tree, action: Tensor, following: Tree, extras: dict[str, Any]
@@ -213,7 +180,8 @@ class StepModel:
             violation = checks.violations("constraint", values, count)
         if self.terminated is not None:
             later = extras["t"] + 1 if "t" in self.terminated.extras else None
-            ended = self.terminated.scores(count, following, **{**extras, "t": later})
+            extras = {**extras, "t": later, "previous_action": action}
+            ended = self.terminated.scores(count, following, **extras)
             if ended.is_floating_point():
                 raise ValueError(f"terminated must return booleans, got {ended.dtype}")
             ended = ended.bool()
@@ -224,14 +192,13 @@ class SequenceModel:
     constraint = policy = None
 
     def __init__(self, rollout: Callable[..., Tensor]) -> None:
-        self.rollout = UserFunction("rollout", rollout, 2, _OF_ROWS)
+        self.rollout = UserFunction("rollout", rollout, 2, ("previous_action", *_OF_ROWS))
         self.functions = [self.rollout]
 
-    def cost(self, state: Tree, actions: Tensor, rows: Rows) -> Tensor:
+    def cost(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tensor:
         """The total cost (M,) of actions (H, M, ...)."""
-        cost = self.rollout.scores(
-            actions.shape[1], state, actions.transpose(0, 1), **rows.extras()
-        )
+        extras = {"previous_action": previous, **rows.extras()}
+        cost = self.rollout.scores(actions.shape[1], state, actions.transpose(0, 1), **extras)
         return cost.to(actions.device, torch.promote_types(cost.dtype, torch.float32), copy=True)
 
 

@@ -38,28 +38,7 @@ def uniform(key: Tensor, rows: int, columns: int) -> Tensor:
 
 def normal(key: Tensor, rows: int, columns: int) -> Tensor:
     """Standard normal float32, (rows, B, columns); the 24 bits reach 5.4 std."""
-    x = uniform(key, rows, columns)
-    return (_erfinv(x) if torch.compiler.is_compiling() else x.erfinv()) * math.sqrt(2)
-
-
-def _erfinv_series() -> list[float]:
-    """erfinv(x) / x as a polynomial in sqrt(-log(1 - x^2)) / 2 - 1, fitted to 1e-6."""
-    nodes = np.cos(np.linspace(0, np.pi, 202)[1:-1])
-    x = np.sqrt(-np.expm1(-((2 * (nodes + 1)) ** 2)))
-    ratio = torch.from_numpy(x).erfinv().numpy() / x
-    return np.polyfit(nodes, ratio, 15).tolist()
-
-
-_SERIES = tuple(_erfinv_series())
-
-
-def _erfinv(x: Tensor) -> Tensor:
-    """The compiler does not vectorise torch's erfinv; this form it does."""
-    t = (-((1 - x) * (1 + x)).log()).clamp(min=0).sqrt() * 0.5 - 1
-    ratio = _SERIES[0] * t + _SERIES[1]
-    for coefficient in _SERIES[2:]:
-        ratio = ratio * t + coefficient
-    return ratio * x
+    return uniform(key, rows, columns).erfinv() * math.sqrt(2)
 
 
 class Colouring:
@@ -96,18 +75,18 @@ class Colouring:
 
 def envelopes(length: int, count: int, scale_range: float, local_fraction: float) -> Tensor:
     """What each of `count` samples multiplies its noise by, along the horizon: (length, count)."""
-    scale = scale_range ** -_evenly(count, 2)
-    place = _evenly(count, 3)
+    scale = scale_range ** -evenly(count, 2)
+    place = evenly(count, 3)
     reach = (length ** (place / max(local_fraction, 1e-9))).where(place < local_fraction, math.inf)
-    return scale * (1 - torch.arange(length)[:, None] / reach).clamp(min=0)
+    return scale * (1 - torch.arange(length, device="cpu")[:, None] / reach).clamp(min=0)
 
 
-def strides(count: int, fraction: float) -> Tensor:
-    """How many times each of `count` samples repeats the mean's last move: (count,)."""
-    place = _evenly(count, 5)
-    return (4 * place / fraction).where(place < fraction, 0)
+def strides(count: int, fraction: float, longest: float, prime: int) -> Tensor:
+    """How far each of `count` samples goes along some direction; only a fraction do: (count,)."""
+    place = evenly(count, prime)
+    return (longest * place / fraction).where(place < fraction, 0)
 
 
-def _evenly(count: int, prime: int) -> Tensor:
+def evenly(count: int, prime: int) -> Tensor:
     """Points that fill [0, 1) evenly however few are taken, independently for each prime."""
-    return torch.arange(count, dtype=torch.float64) * math.sqrt(prime) % 1
+    return torch.arange(count, dtype=torch.float64, device="cpu") * math.sqrt(prime) % 1

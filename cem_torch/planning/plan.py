@@ -6,9 +6,8 @@ from typing import Any
 import torch
 
 from cem_torch import limits, step
-from cem_torch.planning.iteration import Iteration
-from cem_torch.planning.spaces import as_column
-from cem_torch.planning.stepping import Step
+from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.memory import Given, Step
 from cem_torch.tree import Tree, tree_map
 
 
@@ -44,19 +43,18 @@ class Plan:
     sampled_costs: Any = None
 
 
-def report(
-    iteration: Iteration, taken: Step, state: Tree, context: Tree, samples: bool
-) -> dict[str, Tree]:
+def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, Tree]:
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
-    sampler, memory, last = iteration.sampler, taken.memory, taken.last
-    steps = sampler.steps(memory, as_column(memory.plan))
+    assert taken.details is not None
+    (memory, found, costs, last), within = taken.details, eager.range_of(given)
+    steps = eager.timeline.planned(memory, within)
     cost, violation, states = tree_map(
-        lambda x: x[0], iteration.scorer.score(memory, steps, state, context, trace=True)
+        lambda x: x[0], eager.scorer.score(memory, steps, given, within, trace=True)
     )
-    feasible = taken.found & cost.isfinite()
+    feasible = found & cost.isfinite()
     fields = {
         "action": taken.action,
-        "actions": sampler.decode(steps[..., 0]).transpose(0, 1),
+        "actions": eager.timeline.executed(steps, within),
         "states": states,
         "cost": cost,
         "feasible": feasible if violation is None else feasible & (violation <= 0),
@@ -65,12 +63,12 @@ def report(
     }
     if last is not None:
         fields["effective_sample_size"] = step.effective_sample_size(last.weights)
-        fields["nonfinite_fraction"] = (~torch.cat(taken.costs).isfinite()).to(cost.dtype).mean(0)
+        fields["nonfinite_fraction"] = (~torch.cat(costs).isfinite()).to(cost.dtype).mean(0)
     if last is not None and samples:
-        size = 2 * len(last.costs) * (len(steps) + 1) * limits.size_of(state)
-        limits.check_fits("the sampled states", size, iteration.device, "num_samples or horizon")
-        steps = sampler.steps(memory, last.samples, limited=True)
-        states = iteration.scorer.score(memory, steps, state, context, trace=True).states
+        size = 2 * len(last.costs) * (len(steps) + 1) * limits.size_of(given.state)
+        limits.check_fits("the sampled states", size, eager.device, "num_samples or horizon")
+        steps = eager.sampler.steps(memory, last.samples, within)
+        states = eager.scorer.score(memory, steps, given, within, trace=True).states
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)
         fields["sampled_costs"] = last.costs.T
     return fields

@@ -1,6 +1,5 @@
 """The planner that users hold: it checks inputs, owns the memory and runs the iterations."""
 
-import dataclasses
 import inspect
 import time
 import warnings
@@ -13,14 +12,14 @@ from torch import Tensor, nn
 from cem_torch import checks, limits, storage
 from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch, dense
-from cem_torch.planning import noise
-from cem_torch.planning.inference import Inference
-from cem_torch.planning.iteration import Iteration
+from cem_torch.planning import arguments, noise, stored
+from cem_torch.planning.engines.choice import Engine, checked_compile
+from cem_torch.planning.eval_mode import EvalMode
+from cem_torch.planning.memory import Given, Memory, Step
 from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.models import SequenceModel, StepModel
 from cem_torch.planning.plan import Plan, report
 from cem_torch.planning.problem import Problem
-from cem_torch.planning.stepping import Step, search, take_step
 from cem_torch.tree import Tree, choose, leaves, tree_map
 
 
@@ -28,7 +27,8 @@ class Planner(nn.Module):
     """Model-predictive control by sampling: `action = planner(state)`.
 
     The user's functions see one flat batch of M rollouts. One that names a parameter `t`
-    ((M,) int64, steps from now) or `context` is given it.
+    ((M,) int64, steps from now), `context`, `previous_action` or `env_index` ((M,) int64) is
+    given it.
 
     Args:
         dynamics: `(state (M, ...), action (M, ...)) -> next state (M, ...)`.
@@ -54,6 +54,11 @@ class Planner(nn.Module):
         policy_samples: How many of them; 1. More suit a stochastic policy.
         constraint: `(state, action) -> (M,)` or `(M, k)`. Plans that keep it at most 0 rank first.
         max_change: The most that an action may change in a step: a number, or one for each.
+            A Box around 0 gives the most that it may fall and rise.
+        rest: The action at rest, which plans start from. By default it is 0 for an action whose
+            range has 0 strictly inside it, and else the middle.
+        on_failure: When no rollout is finite: "continue" the old plan to its end and then rest,
+            "rest" at once, or "raise" a RuntimeError.
         time_limit: Seconds for a step. No iteration but the first starts unless expected to fit.
         replan_every: Search on every nth call; the others return the plan's next actions.
         delay: An action takes effect this many steps after it is returned.
@@ -88,6 +93,8 @@ class Planner(nn.Module):
         policy_samples: int | None = None,
         constraint: Callable[..., Tensor] | None = None,
         max_change: Any = None,
+        rest: Any = None,
+        on_failure: str = "continue",
         time_limit: float | None = None,
         replan_every: int = 1,
         delay: int = 0,
@@ -133,11 +140,12 @@ class Planner(nn.Module):
             policy_samples=policy_samples,
             chunk_size=chunk_size,
             max_change=max_change,
+            rest=rest,
+            on_failure=on_failure,
             time_limit=time_limit,
             replan_every=replan_every,
             delay=delay,
             autocast=autocast,
-            compile=compile,
         )
         if dtype is not None and not getattr(dtype, "is_floating_point", False):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
@@ -154,8 +162,8 @@ class Planner(nn.Module):
         like = (torch.empty(0) if own is None else own.new_empty(0)).to(device, dtype)
         for module in self.children():
             module.to(device, dtype)
-        self._iteration = Iteration(self._problem, like.device, like.dtype)
-        self._memory = self._iteration.sampler.start(self._keys(checks.seed(seed)))
+        self._engine = Engine(self._problem, checked_compile(compile), like.device, like.dtype)
+        self._memory = self._engine.eager.timeline.start(self._keys(checks.seed(seed)))
 
     @classmethod
     def from_rollout(
@@ -163,7 +171,8 @@ class Planner(nn.Module):
     ) -> Self:
         """Plan over `rollout(state (M, ...), actions (M, H, ...)) -> (M,)`, the total cost.
 
-        It may also name `context`. The settings are the constructor's, less those of one step.
+        It may also name `context`, `previous_action` and `env_index`. The settings are the
+        constructor's, less those of one step.
         """
         model: Any = SequenceModel(rollout)
         return cls(model, model, action_space, **settings)
@@ -183,57 +192,81 @@ class Planner(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self._iteration.device
+        return self._engine.eager.device
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._iteration.dtype
+        return self._engine.eager.dtype
 
-    def forward(self, state: Any, context: Any = None) -> Any:
-        """The action to take in `state`: a tensor for a tensor, else NumPy."""
-        deadline, inputs = self._deadline(), self._inputs(state, context)
-        with Inference(self):
-            taken = take_step(self._problem, self._iteration, self._memory, *inputs, deadline)
+    def forward(
+        self, state: Any, context: Any = None, *, bounds: Any = None, applied: Any = None
+    ) -> Any:
+        """The action to take in `state`: a tensor for a tensor, else NumPy.
+
+        Args:
+            bounds: `(low, high)`, which narrows the action space for this call. Each is a number,
+                an action, or one for each environment. It wins over `max_change`.
+            applied: What really acted since the last call, if not the action that was returned.
+        """
+        deadline, given = self._deadline(), self._given(state, context, bounds, applied)
+        with EvalMode(self):
+            taken = self._engine.step(self._memory, given, deadline, False)
         action = self._output(taken.action, state, is_action=True)
         self._commit(taken)
         return action
 
-    def plan(self, state: Any, context: Any = None, *, samples: bool = False) -> Plan:
+    def plan(
+        self,
+        state: Any,
+        context: Any = None,
+        *,
+        samples: bool = False,
+        bounds: Any = None,
+        applied: Any = None,
+    ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
-        deadline, inputs = self._deadline(), self._inputs(state, context)
-        with Inference(self):
-            taken = take_step(self._problem, self._iteration, self._memory, *inputs, deadline)
-            fields = report(self._iteration, taken, *inputs, samples)
+        deadline, given = self._deadline(), self._given(state, context, bounds, applied)
+        with EvalMode(self):
+            taken = self._engine.step(self._memory, given, deadline, True)
+            fields = report(self._engine.eager, taken, given, samples)
+        assert taken.details is not None
         plan = Plan(
             **{k: self._output(v, state, k.startswith("action")) for k, v in fields.items()},
-            num_rollouts=sum(map(len, taken.costs)),
-            iterations=len(taken.costs),
+            num_rollouts=sum(map(len, taken.details.costs)),
+            iterations=len(taken.details.costs),
         )
         self._commit(taken)
         return plan
 
     def warm_up(self, state: Any, context: Any = None) -> None:
         """Pay for compilation now, with inputs of the real shapes. The planner stays as it is."""
-        inputs = self._inputs(state, context)
-        with Inference(self):
-            search(self._problem, self._iteration, self._memory, *inputs, None)
+        given, memory = self._given(state, context), self._unpacked()
+        due = memory._replace(clock=torch.zeros_like(memory.clock))
+        with EvalMode(self):
+            self._engine.step(due, given, None, False)
 
-    def reset(self, mask: Any = None, *, seed: int | None = None, action: Any = None) -> None:
+    def reset(
+        self, mask: Any = None, *, seed: int | None = None, action: Any = None, plan: Any = None
+    ) -> None:
         """Forget the plans of all environments, or of those where `mask` (B,) is true.
 
-        The random numbers run on, as a Gymnasium environment's do, unless `seed` is given.
-        `action` is the one now in force, by default the middle of the space: plans, `max_change`
-        and `delay` start from it.
+        Args:
+            seed: Without it the random numbers run on, as a Gymnasium environment's do.
+            action: The one now in force, by default `rest`: plans, `max_change` and `delay`
+                start from it.
+            plan: Actions (H, ...) for the search to start from. Of fewer, the last is held.
         """
-        sampler = self._iteration.sampler
-        keys = self._memory.keys if seed is None else self._keys(checks.seed(seed))
+        timeline, old = self._engine.eager.timeline, self._unpacked()
+        keys = old.keys if seed is None else self._keys(checks.seed(seed))
         if action is not None:
             action = as_batch("action", action, self.num_envs, self.device, self.dtype)
-            action = sampler.actions.checked("action", action, len(keys))
-        memory = sampler.start(keys, action)
+            action = arguments.returned_actions("action", action, len(keys), timeline)
+        memory = timeline.start(
+            keys, action, None if plan is None else arguments.plan(plan, timeline)
+        )
         if mask is not None:
             mask = checks.mask(mask, () if self.num_envs is None else (self.num_envs,))
-            memory = choose(mask.to(self.device), memory, self._memory)
+            memory = choose(mask.to(self.device), memory, old)
         self._memory = tree_map(dense, memory)
 
     def follow(self, env: Any) -> Any:
@@ -244,19 +277,18 @@ class Planner(nn.Module):
 
     def compile(self, **options: Any) -> None:
         """As `compile=True` on construction. Module's own would compile the wrong function."""
-        problem = dataclasses.replace(self._problem, compile=options)
-        self._iteration, self._problem = Iteration(problem, self.device, self.dtype), problem
+        compile = checked_compile(options or True)
+        self._memory = self._unpacked()
+        self._engine = Engine(self._problem, compile, self.device, self.dtype)
 
     def get_extra_state(self) -> dict[str, Any]:
-        memory = storage.flatten(self._memory)
-        return storage.pack("Planner", **self._problem.fingerprint(), memory=memory)
+        return stored.pack(self._problem, self._unpacked())
 
     def set_extra_state(self, state: Any) -> None:
-        storage.check("Planner", state, **self._problem.fingerprint())
-        like = self._memory
-        dtype = state["memory"][0].dtype if self._follows_dtype else self.dtype
-        like = tree_map(lambda x: x.to(dtype) if x.is_floating_point() else x, like)
-        memory = storage.unflatten("Planner", state["memory"], like)
+        tensors = stored.tensors_of(self._problem, state)
+        dtype = tensors[0].dtype if self._follows_dtype else self.dtype
+        like = tree_map(lambda x: x.to(dtype) if x.is_floating_point() else x, self._unpacked())
+        memory = storage.unflatten("Planner", tensors, like)
         self._move(self.device, dtype)
         self._memory = memory
 
@@ -277,15 +309,19 @@ class Planner(nn.Module):
 
     def _commit(self, taken: Step) -> None:
         """The one place where a step changes the planner, so that a failed step changes nothing."""
-        if not all(taken.found.tolist()):
-            warnings.warn(
-                "every rollout had a NaN or infinite cost; the planner keeps its previous plan",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        if taken.failed:
+            cause = "every rollout had a NaN or infinite cost"
+            if self._problem.on_failure == "raise":
+                raise RuntimeError(cause)
+            rests = self._problem.on_failure == "rest"
+            response = "rests" if rests else "keeps its previous plan to its end, and then rests"
+            warnings.warn(f"{cause}; the planner {response}", RuntimeWarning, stacklevel=2)
         self.__dict__["_memory"] = taken.shifted  # past Module.__setattr__, which is slow
 
-    def _inputs(self, state: Any, context: Any) -> tuple[Tree, Tree]:
+    def _unpacked(self) -> Memory:
+        return self._engine.eager.unpack(self._memory)
+
+    def _given(self, state: Any, context: Any, bounds: Any = None, applied: Any = None) -> Given:
         problem = self._problem
         check_context(problem.model.functions, context)
         where = problem.num_envs, *self._placement(state)
@@ -296,11 +332,17 @@ class Planner(nn.Module):
             problem.check_fits(*where[1:], limits.size_of(state) // (problem.num_envs or 1))
             self._has_fitted = True
         self._move(*where[1:])
-        return state, context
+        timeline = self._engine.eager.timeline
+        return Given(
+            state,
+            context,
+            None if bounds is None else arguments.bounds(bounds, timeline),
+            None if applied is None else arguments.applied(applied, timeline),
+        )
 
     def _placement(self, state: Any) -> tuple[torch.device, torch.dtype]:
         """The device and dtype to plan in: the state's own, where none was chosen."""
-        device, dtype = self._iteration.device, self._iteration.dtype
+        device, dtype = self._engine.eager.device, self._engine.eager.dtype
         for part in [state] if isinstance(state, Tensor) else reversed(leaves(state)):
             if isinstance(part, Tensor):
                 device = part.device if self._follows_device else device
@@ -316,17 +358,19 @@ class Planner(nn.Module):
         given = state if isinstance(state, Tensor) else leaves(state)[0]
         if isinstance(given, Tensor):
             return checks.cast(value, given.device, value.dtype)
-        return (self._iteration.sampler.actions.to_numpy if is_action else checks.array)(value)[()]
+        convert = self._engine.eager.timeline.actions.to_numpy if is_action else checks.array
+        return convert(value)[()]
 
     def _keys(self, seed: int) -> Tensor:
         return noise.make_keys(seed, self.num_envs or 1).to(self.device)
 
     def _move(self, device: torch.device, dtype: torch.dtype) -> None:
-        if (device, dtype) != (self._iteration.device, self._iteration.dtype):
-            self._iteration = Iteration(self._problem, device, dtype)
+        if (device, dtype) != (self._engine.eager.device, self._engine.eager.dtype):
+            engine = Engine(self._problem, self._engine.compile, device, dtype)
             self._memory = tree_map(
-                lambda x: x.to(device, dtype if x.is_floating_point() else None), self._memory
+                lambda x: x.to(device, dtype if x.is_floating_point() else None), self._unpacked()
             )
+            self._engine = engine
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Module's hook for `.to`, `.double`, `.cuda` and the like."""

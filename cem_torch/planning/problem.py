@@ -2,20 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cem_torch import checks, limits
 from cem_torch.planning.methods import Method
 from cem_torch.planning.models import SequenceModel, StepModel
 from cem_torch.planning.recall import steps_remembered
-from cem_torch.planning.spaces import Actions, Choices, actions_of
+from cem_torch.planning.spaces import Actions, Choices, actions_of, bounds_of
 from cem_torch.planning.spline import INTERPOLATIONS
-
-_LONGEST_UNROLLED = 60  # steps; compile time grows with them
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -38,11 +36,12 @@ class Problem:
     policy_samples: int | None
     chunk_size: int | None
     max_change: Any
+    rest: Any
+    on_failure: str
     time_limit: float | None
     replan_every: int
     delay: int
     autocast: torch.dtype | None
-    compile: bool | Mapping[str, Any]
 
     def __post_init__(self) -> None:
         self.horizon = checks.integer("horizon", self.horizon)
@@ -57,12 +56,19 @@ class Problem:
         if self.time_limit is not None:
             checks.number("time_limit", self.time_limit, "(0, inf)")
         checks.choice("autocast", self.autocast, (None, torch.bfloat16, torch.float16))
-        actions = actions_of(self.action_space, self.method, torch.device("cpu"), torch.float64)
-        self._check_method(isinstance(actions, Choices))
+        checks.choice("on_failure", self.on_failure, ("continue", "rest", "raise"))
+        actions = actions_of(self.action_space, torch.device("cpu"), torch.float64)
+        self.space_bounds = actions.low, actions.high
+        self.has_default_std = self.method.has_default_std()
+        self._check_method(actions)
         self._check_knots(isinstance(actions, Choices))
         self._check_max_change(actions)
+        self._check_rest(actions)
+        self._adopt_simulator(actions)
         self._check_particles()
-        self._check_execution()
+        self._check_chunks()
+        remembered = steps_remembered(self.horizon) if self.method.recall else 0
+        self.num_sent = max(self.delay + 1, remembered)
 
     def names(self, parameter: str) -> bool:
         """Whether any of the user's functions names this parameter."""
@@ -95,22 +101,25 @@ class Problem:
             **{name: getattr(self, name) for name in names},
         }
 
-    def _check_method(self, discrete: bool) -> None:
-        constrained = self.model.constraint is not None
-        self.method = method = self.method.settled(discrete, constrained)
+    def _check_method(self, actions: Actions) -> None:
+        discrete, constrained = isinstance(actions, Choices), self.model.constraint is not None
+        self.adapts = self.method.finds_scale and self.has_default_std and not discrete
+        method = self.method.settled(discrete, self.adapts, constrained, self.num_samples)
+        self.method, self.num_kept = method, method.num_kept(self.num_samples)
+        self.std = _for_each_action("std", method.std, actions)
         self.samples_mean = method.samples_mean or constrained
         if self.model.policy is not None:
             self.policy_samples = self.policy_samples or 1
         elif self.policy_samples is not None:
             raise ValueError(f"policy_samples={self.policy_samples} needs a policy, got None")
         self.populations = [method.population(self.num_samples, i) for i in range(self.iterations)]
-        given = method.num_kept(self.num_samples) + self.samples_mean + (self.policy_samples or 0)
+        given = self.num_kept + self.samples_mean + (self.policy_samples or 0)
         if given >= min(self.populations):
             raise ValueError(
                 f"num_samples must exceed the {given} samples that are reused or come from the "
                 f"policy, got {min(self.populations)}"
             )
-        if discrete and method.std > 1:
+        if discrete and (self.std > 1).any():
             raise ValueError(f"std must be at most 1 for discrete actions, got {method.std}")
         for name in ("control_cost", "momentum_fraction", "recall"):
             if discrete and getattr(method, name, None):
@@ -127,17 +136,54 @@ class Problem:
         checks.choice("interpolation", self.interpolation, ["hold"] if discrete else INTERPOLATIONS)
 
     def _check_max_change(self, actions: Actions) -> None:
-        if self.max_change is None:
+        self.changes: Tensor | None = None  # (2, A) the most that an action may fall and rise
+        if (limit := self.max_change) is None:
             return
         if actions.whole:
             raise ValueError(f"max_change needs a floating-point Box, got {self.action_space}")
-        limit = checks.tensor("max_change", self.max_change).double()
-        if limit.shape not in ((), actions.shape) or not (limit > 0).all():
+        if hasattr(limit, "low"):
+            sides = (x.reshape(limit.shape if x.size > 1 else ()) for x in bounds_of(limit))
+            fall, rise = (_for_each_action("max_change", side, actions) for side in sides)
+        else:
+            fall = -(rise := _for_each_action("max_change", limit, actions))
+        if not ((fall <= 0) & (rise >= 0) & (fall < rise)).all():
+            raise ValueError(f"max_change must be positive, or a Box around 0; got {limit}")
+        self.changes = torch.stack([fall, rise])
+
+    def _check_rest(self, actions: Actions) -> None:
+        low, high = actions.low, actions.high
+        if self.rest is None:
+            middle = ((low + high) / 2).floor() if isinstance(actions, Choices) else actions.origin
+            self.rest_action = middle.where((low >= 0) | (high <= 0), 0)
+            if actions.whole:
+                self.rest_action = self.rest_action.round()
+            return
+        rest = _for_each_action("rest", self.rest, actions)
+        self.rest_action = rest.clamp(low, high)
+        # The bounds of a float32 space are only near the numbers that were written.
+        inside = rest.isclose(self.rest_action, rtol=1e-6, atol=0) & rest.isfinite()
+        if not inside.all() or (actions.whole and (rest != rest.round()).any()):
+            raise ValueError(f"rest must be an action of {self.action_space}, got {self.rest}")
+
+    def _adopt_simulator(self, actions: Actions) -> None:
+        """Take from a `MujocoRollout` what it knows of its controls and its models."""
+        self.read_control = self.holds = None
+        rollout: Any = self.model.functions[0].function
+        if not hasattr(rollout, "_control_in_force"):
+            return
+        models = rollout._num_models
+        if models > 1 and self.particles is None:
+            self.particles = models
+        if (self.particles or 1) % models:
             raise ValueError(
-                f"max_change must be positive: a number, or of shape {actions.shape}; "
-                f"got {self.max_change}"
+                f"particles must be a multiple of the {models} models, got {self.particles}"
             )
-        self.max_change = limit
+        if actions.whole or actions.shape != rollout._holds.shape:
+            return
+        if self.has_default_std:
+            self.std = self.std * (torch.tensor(rollout._reach) / actions.unit).clamp(max=1)
+        if self.rest is None:
+            self.read_control, self.holds = rollout._control_in_force, torch.tensor(rollout._holds)
 
     def _check_particles(self) -> None:
         self.named = {name for function in self.model.functions for name in function.extras}
@@ -153,20 +199,17 @@ class Problem:
         elif self.tail_fraction is not None:
             raise ValueError(f'tail_fraction needs risk="cvar", got {self.risk!r}')
 
-    def _check_execution(self) -> None:
+    def _check_chunks(self) -> None:
         groups = (self.num_envs or 1) * (self.particles or 1)
         self.chunk_candidates = None
         if self.chunk_size is not None:
             least = max(groups, (self.num_envs or 1) * (self.policy_samples or 0))
             self.chunk_candidates = checks.integer("chunk_size", self.chunk_size, least) // groups
-        if not isinstance(self.compile, (bool, Mapping)):
-            raise TypeError(f"compile must be True, False or a dict, got {self.compile!r}")
-        self.compile_options = (
-            {} if self.compile is True else None if self.compile is False else dict(self.compile)
-        )
-        # Chunks and long horizons reuse one compiled stretch of steps, best of a dividing length.
-        is_long = self.horizon > _LONGEST_UNROLLED and isinstance(self.model, StepModel)
-        is_chunked = (self.chunk_candidates or math.inf) < self.num_samples
-        self.compiles_whole = not (is_long or is_chunked)
-        lengths = range(30, 7, -1) if is_long else [self.horizon]
-        self.stretch_length = min(lengths, key=lambda length: self.horizon % length)
+
+
+def _for_each_action(name: str, value: Any, actions: Actions) -> Tensor:
+    """A number, or one for each action, as float64 (A,)."""
+    values = checks.tensor(name, value).to("cpu", torch.float64)
+    if values.shape not in ((), actions.shape):
+        raise ValueError(f"{name} must be a number, or of shape {actions.shape}; got {value}")
+    return values.expand(actions.shape).flatten()

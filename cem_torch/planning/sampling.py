@@ -1,145 +1,231 @@
-"""From memory to candidate plans, and from plans to actions."""
+"""A method at work: from memory to candidate plans, and from their costs back to memory."""
+
+import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cem_torch.distributions import Normal
-from cem_torch.inputs import dense
-from cem_torch.planning import noise, recall
+from cem_torch import step
+from cem_torch.distributions import Categorical, Normal
+from cem_torch.planning import adaptive, noise
 from cem_torch.planning.memory import Memory
-from cem_torch.planning.problem import Problem
-from cem_torch.planning.spaces import Continuous, actions_of, as_column
-from cem_torch.planning.spline import Spline, Steps
-from cem_torch.tree import align, tree_map
+from cem_torch.planning.spaces import Choices, Range, as_column
+from cem_torch.planning.spline import Spline
+from cem_torch.planning.timeline import Timeline
+from cem_torch.tree import choose
+
+NARROWEST = 1e-3  # the least share of its noise that bounds leave to an action
+LONGEST_STRIDE = 4.0  # times the mean's last move
 
 
 class Sampler:
-    """Samples are stored as (K, A, B, N): with N moving fastest, rollouts vectorise over it."""
+    """Samples are stored as (K, A, B, N): with N moving fastest, rollouts vectorise over it.
 
-    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
-        method, count = problem.method, problem.num_samples
-        self.dtype, self.method, self.horizon = dtype, method, problem.horizon
-        remembered = recall.steps_remembered(problem.horizon) if method.recall else 1
-        self.delay, self.num_sent = problem.delay, max(problem.delay, remembered)
-        self.num_kept, self.samples_mean = method.num_kept(count), problem.samples_mean
-        self.actions = actions_of(problem.action_space, method, device, dtype)
-        self.curve = Steps(problem.horizon, device)
-        if problem.knots is not None and problem.interpolation is not None:
-            self.curve = Spline(
-                problem.horizon, problem.knots, problem.interpolation, device, dtype
-            )
-        knots = self.curve.num_knots
-        self.colouring = self.envelopes = self.strides = self.max_change = None
+    What sets one sample apart from the next is in tables, which the native engine reads too.
+
+    Attributes:
+        envelopes: (K, N) the factor on the noise.
+        strides: (N,) how many times the mean's last move is added.
+        axes: Which actions are moved at the remembered scale, and which wide; (A, N) each.
+        edits: As `adaptive.edits` gives them.
+    """
+
+    def __init__(self, timeline: Timeline, device: torch.device, dtype: torch.dtype) -> None:
+        self.timeline, self.problem, self.actions = timeline, timeline.problem, timeline.actions
+        method, count = self.problem.method, self.problem.num_samples
+        knots = timeline.curve.num_knots
+        self.colouring = self.envelopes = self.strides = self.axes = self.edits = None
         if method.noise_exponent > 0:
             self.colouring = noise.Colouring(knots, method.noise_exponent, device)
-        if method.scale_range > 1 or method.local_fraction > 0:
+        if method.scale_range > 1 or method.local_fraction > 0 or self.problem.adapts:
             envelopes = noise.envelopes(knots, count, method.scale_range, method.local_fraction)
-            self.envelopes = envelopes[:, None, None].to(device, dtype)
-        if isinstance(self.actions, Continuous):
-            if method.momentum():
-                self.strides = noise.strides(count, method.momentum()).to(device, dtype)
-            if problem.max_change is not None:
-                limit = problem.max_change.flatten().to(device, dtype) / self.actions.unit
-                self.max_change = limit[:, None, None]
+            self.envelopes, self.gain = envelopes.to(device, dtype), adaptive.gain(envelopes)
+        if method.momentum():
+            strides = noise.strides(count, method.momentum(), LONGEST_STRIDE, 5)
+            self.strides = strides.to(device, dtype)
+        if self.problem.adapts:
+            self.axes = [x.to(device, dtype) for x in adaptive.axes(count, self.actions.size)]
+            # Strides compound. That finds the scale of an unbounded action, and would jerk a servo.
+            is_bounded = (self.actions.high - self.actions.low) <= 3 * self.actions.unit
+            self.longest_move = (adaptive.LONGEST_MOVE * timeline.std).where(is_bounded, math.inf)
+            neighbours, *tables = adaptive.edits(knots, count)
+            self.edits = [neighbours.to(device), *(x.to(device, dtype) for x in tables)]
 
-    def start(self, keys: Tensor, action: Tensor | None = None) -> Memory:
-        """The memory of a planner that has seen nothing, and holds `action` (B, A) or rests."""
-        held = (
-            self.actions.rest.expand(len(keys), -1)
-            if action is None
-            else self.actions.encode(action)
-        )
-        plan = held[:, None].repeat(1, self.curve.num_knots, 1)
-        memory = Memory(
-            distribution=self.actions.around(plan.clone()),
-            plan=plan,
-            move=torch.zeros_like(plan),
-            kept=plan[:, None].repeat(1, self.num_kept, 1, 1),
-            sent=held[:, None].repeat(1, self.num_sent, 1),
-            clock=keys.new_zeros(len(keys)),
-            keys=keys,
-        )
-        return tree_map(dense, memory)
+        # A shrinking population keeps the first one's number of elites.
+        first = method.weighting(count)
+        elites = first.elite_fraction and first.num_elites(count)
+        self.weightings = {
+            size: replace(first, elite_fraction=min(1, elites / size)) if elites else first
+            for size in self.problem.populations
+        }
+        self.is_sampling_key = torch.tensor([True, False], device=device)
+        self.control_cost = getattr(method, "control_cost", 0.0)
+        self.std_weight = float(method.std_weight())
+        self.smoothing: Any = float(method.smoothing)
+        self.overshoot = 0.0  # how far samples may pass the bounds of a call, in their widths
+        if not isinstance(self.actions, Choices):
+            self.overshoot = 0.5 if method.execute == "mean" else 0.0
+            self.smoothing = {"mean": self.smoothing, "std": self.std_weight}
 
-    def recall(self, memory: Memory) -> Normal:
-        """The distribution, moved toward what followed similar actions earlier in the episode."""
-        steps, known = recall.continuation(memory.sent, memory.clock, self.horizon)
-        knots = self.curve.knots_of(steps, memory.clock)[..., 0].permute(2, 0, 1)
-        mean = memory.distribution.mean
-        moved = mean.lerp(self.method.recall_gain * knots, self.method.recall)
-        return memory.distribution.replace(mean=dense(moved.where(align(known, mean), mean)))
+    def narrow(self, memory: Memory, within: Range) -> Memory:
+        """With no more noise than suits the bounds of this call."""
+        if isinstance(self.actions, Choices):
+            return memory
+        most = self._width(within) * (adaptive.CEILING if self.problem.adapts else 1)
+        normal = memory.distribution
+        return memory._replace(distribution=normal.replace(std=normal.std.minimum(most)))
 
-    def sample(self, memory: Memory, proposals: Tensor | None, count: int) -> Tensor:
+    def sample(self, memory: Memory, within: Range, proposals: Tensor | None, count: int) -> Tensor:
         """Candidates (K, A, B, count): the kept ones, the mean, the proposals, then fresh ones."""
         envs, knots, size = memory.plan.shape
-        parts = [memory.kept.permute(2, 3, 0, 1)] if self.num_kept else []
-        if self.samples_mean:
-            parts.append(self.actions.clip(as_column(memory.distribution.centre).to(self.dtype)))
+        parts = [memory.kept.permute(2, 3, 0, 1)] if self.problem.num_kept else []
+        if self.problem.samples_mean:
+            parts.append(as_column(memory.distribution.centre).to(self.actions.dtype))
         if proposals is not None:
             parts.append(proposals)
         given, pairs = sum(part.shape[-1] for part in parts), (count + 1) // 2
 
         white = noise.normal(memory.keys[:, 0], knots * size, pairs).view(knots, -1)
         coloured = white if self.colouring is None else self.colouring(white)
-        coloured = coloured.view(knots, size, envs, pairs).to(self.dtype)
+        coloured = coloured.view(knots, size, envs, pairs).to(self.actions.dtype)
         # Mirrored pairs halve the random numbers, and their errors cancel in the mean.
         halves = [coloured[..., given:], -coloured[..., max(given - pairs, 0) : count - pairs]]
-        # Compiled, each half goes straight to its place. Eager, fewer operations count for more.
-        for half in halves if torch.compiler.is_compiling() else [torch.cat(halves, -1)]:
-            parts.append(self._fresh(memory, half, sum(part.shape[-1] for part in parts)))
-        samples = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
-        # Learn from what is really executed, where a sample can express that.
-        return samples if isinstance(self.curve, Spline) else self._limit(memory, samples)
-
-    def steps(self, memory: Memory, samples: Tensor, limited: bool = False) -> Tensor:
-        """Samples (K, A, B, N) at each step, (H, A, B, N). `limited`: they come from `sample`."""
-        if limited and not isinstance(self.curve, Spline):
+        draw = self._choices if isinstance(self.actions, Choices) else self._positions
+        parts.append(draw(memory, torch.cat(halves, -1), slice(given, count), within))
+        loose = self._loosened(within)
+        samples = loose.clip(torch.cat(parts, -1) if len(parts) > 1 else parts[0])
+        if isinstance(self.timeline.curve, Spline):
             return samples
-        return self._limit(memory, self.curve.evaluate(samples, memory.clock))
+        # Learn from what is really executed, where a sample can express that.
+        return self.timeline.limit(self.timeline.last(memory), samples, loose)
 
-    def decode(self, steps: Tensor) -> Tensor:
-        """Steps (T, A, ...) as actions (T, ..., *action shape)."""
-        actions = self.actions.decode(steps.movedim(1, -1))
-        return actions.reshape(*actions.shape[:-1], *self.actions.shape)
+    def steps(self, memory: Memory, samples: Tensor, within: Range) -> Tensor:
+        """What `sample` gave, at each step: (H, A, B, N)."""
+        if isinstance(self.timeline.curve, Spline) or self._loosened(within) is not within:
+            return self.timeline.steps(memory, samples, within)
+        return samples
 
-    def advance(self, memory: Memory) -> tuple[Tensor, Memory]:
-        """The action to take now, (B, ...), and the memory one step later."""
-        clock = memory.clock
-        first = self._limit(memory, self.curve.evaluate(as_column(memory.plan), clock)[:1])[..., 0]
-        distribution, plan, move = tree_map(
-            lambda x: self.curve.shift(x, clock, 1), (memory.distribution, memory.plan, memory.move)
-        )
-        shifted = Memory(
-            distribution=self.actions.reopen(distribution),
+    def refit(
+        self, memory: Memory, samples: Tensor, cost: Tensor, violation: Tensor | None, within: Range
+    ) -> tuple[Memory, Tensor, Tensor]:
+        """Learn from the costs and violations (N, B) of samples (K, A, B, N).
+
+        Returns the new memory, whether (B,) any cost was finite, and the weights.
+        """
+        candidates, old = samples.permute(3, 2, 0, 1), memory.distribution
+        scores, weighting = cost, self.weightings[samples.shape[-1]]
+        if self.control_cost:
+            pull = self.control_cost * (old.mean - self.timeline.rest) / old.std.square()
+            scores = scores + (pull * (candidates - old.mean)).sum((2, 3))
+        if violation is not None:
+            scores = step.feasible_first(scores, violation, weighting.temperature)
+        scores = step.usable(scores)
+        lowest = scores.amin(0)
+        found = lowest < math.inf
+        rows, weights, _ = step.weigh(scores, weighting)
+        # Equal costs say nothing, and following them would be a random walk.
+        selection = step.Selection(rows, weights.to(samples.dtype), lowest < scores.amax(0))
+        fit = self._refit_scale if self.problem.adapts else self._refit
+        distribution = fit(old, candidates, selection, within)
+
+        kept = memory.kept
+        if count := self.problem.num_kept:
+            order = step.best_row(scores, selection) if rows is None else rows
+            best = order[:1].where(lowest < scores[0], 0)  # the incumbent wins a tie
+            kept = step.take(candidates, torch.cat([best, order[1:count]])).transpose(0, 1)
+        executes_best = self.problem.method.execute == "best"
+        plan = kept[:, 0] if executes_best else distribution.centre.to(samples.dtype)
+        plan, kept = choose(found, (plan, kept), (memory.plan, memory.kept))
+        memory = memory._replace(
+            distribution=distribution,
             plan=plan,
-            move=move,
-            kept=self.curve.shift(memory.kept, clock, 2),
-            sent=torch.cat([memory.sent[:, 1:], first.permute(2, 0, 1)], 1),
-            clock=clock + 1,
-            keys=noise.next_key(memory.keys),
+            move=memory.move if self.strides is None else self._move(old, distribution),
+            kept=kept,
+            keys=noise.next_key(memory.keys).where(self.is_sampling_key, memory.keys),
         )
-        return self.decode(first)[0], shifted
+        return memory, found, weights
 
-    def pending(self, memory: Memory) -> Tensor:
-        """The steps (delay, A, B) that were sent and have yet to take effect."""
-        return memory.sent[:, self.num_sent - self.delay :].permute(1, 2, 0)
-
-    def _fresh(self, memory: Memory, normals: Tensor, first: int) -> Tensor:
-        """Candidates from standard normals (K, A, B, n), for the places from `first` on."""
-        places = slice(first, first + normals.shape[-1])
-        scale = None if self.envelopes is None else self.envelopes[..., places]
-        fresh = self.actions.draw(memory.distribution, normals, scale)
-        if self.strides is not None:
-            fresh = fresh.addcmul(as_column(memory.move), self.strides[places])
-        return self.actions.clip(fresh)
-
-    def _limit(self, memory: Memory, steps: Tensor) -> Tensor:
-        """Steps (T, A, B, N) that change by at most `max_change`, from the last action sent."""
-        if self.max_change is None:
-            return steps
-        limited = [memory.sent[:, -1].T[..., None]]
-        for wanted in self.actions.clip(steps):
-            limited.append(
-                wanted.clamp(limited[-1] - self.max_change, limited[-1] + self.max_change)
+    def reopen(self, memory: Memory) -> Memory:
+        """The memory that a new step starts from, given the one that the last step ended on."""
+        distribution, std = memory.distribution, self.timeline.std
+        if isinstance(self.actions, Choices):
+            chance = (std * self.std_weight).clamp(max=0.9)[:, None]
+            distribution = distribution.replace(
+                probs=distribution.probs.lerp(self.actions.even, chance)
             )
-        return torch.stack(limited[1:])
+        elif not self.problem.adapts:
+            distribution = self.actions.around(distribution.mean, std)
+        return memory._replace(distribution=distribution, keys=noise.next_key(memory.keys))
+
+    def _positions(self, memory: Memory, normals: Tensor, places: slice, within: Range) -> Tensor:
+        """Samples of a Box, from standard normals (K, A, B, n) for these places."""
+        mean, std = as_column(memory.distribution.mean), as_column(memory.distribution.std)
+        if self.envelopes is not None:
+            normals = normals * self.envelopes[:, None, None, places]
+        if self.axes is not None:
+            own, wide = (x[:, None, places] for x in self.axes)
+            std = std[0] * own + as_column(self._width(within)) * wide
+        samples = mean.addcmul(normals, std)
+        if self.strides is not None:
+            samples = samples.addcmul_(as_column(memory.move), self.strides[places])
+        if self.edits is not None:
+            neighbours, weights, amounts = self.edits
+            changes = mean[..., 0][neighbours].movedim(1, -1) - mean
+            samples = samples.add_(changes @ weights.T @ amounts[:, places])
+        return samples
+
+    def _choices(self, memory: Memory, normals: Tensor, places: slice, within: Range) -> Tensor:
+        """The same for choices. Correlated noise keeps each step's odds, and makes them persist.
+
+        `std` is the chance that a step is drawn evenly. As in a box, a method that fits its std
+        gets that share back at each new step, and the rest stays throughout.
+        """
+        assert isinstance(self.actions, Choices)
+        distribution: Categorical = memory.distribution
+        uniform = 0.5 + 0.5 * (normals * 0.5**0.5).erf()
+        likeliest = as_column(distribution.centre)
+        chance = self.timeline.std[:, None] * (1 - self.std_weight)
+        probs = distribution.probs.lerp(self.actions.even, chance)
+        samples = torch.zeros_like(normals)
+        for value, below in enumerate(probs.cumsum(-1).unbind(-1)[:-1]):
+            edge = as_column(below)
+            if self.envelopes is not None:
+                scale = self.envelopes[:, None, None, places].sqrt()
+                edge = (likeliest <= value).to(edge.dtype).lerp(edge, scale)
+            samples = samples + (edge <= uniform)
+        return samples
+
+    def _refit(self, old: Any, candidates: Tensor, selection: step.Selection, _: Range) -> Any:
+        return step.refit(old, candidates, selection, self.smoothing)
+
+    def _refit_scale(
+        self, old: Normal, candidates: Tensor, selection: step.Selection, within: Range
+    ) -> Normal:
+        """Where the costs said nothing, there is nothing to be careful about: search wide."""
+        pooled = object.__new__(adaptive.PooledNormal).replace(**vars(old), gain=self.gain)
+        new, width = self._refit(pooled, candidates, selection, within), self._width(within)
+        std = new.std.clamp(adaptive.FLOOR * width, adaptive.CEILING * width)
+        assert selection.informed is not None
+        return old.replace(mean=new.mean, std=choose(selection.informed, std, width))
+
+    def _move(self, old: Normal, new: Normal) -> Tensor:
+        move = new.mean - old.mean
+        return move.clamp(-self.longest_move, self.longest_move) if self.problem.adapts else move
+
+    def _loosened(self, within: Range) -> Range:
+        """The range of samples. A mean of clipped ones would never reach the bounds of a call."""
+        space = self.actions.range
+        if within is space or not self.overshoot:
+            return within
+        slack = self.overshoot * (within.highest - within.lowest).clamp(max=2)
+        lowest, highest = space.clip(within.lowest - slack), space.clip(within.highest + slack)
+        return within._replace(lowest=lowest, highest=highest)
+
+    def _width(self, within: Range) -> Tensor:
+        """The method's std (B or 1, 1, A), shrunk as the bounds of this call shrink each range."""
+        std = self.timeline.std[None, None]
+        if within is self.actions.range:
+            return std
+        return std * ((within.highest - within.lowest) / 2).clamp(NARROWEST, 1).permute(1, 2, 0)

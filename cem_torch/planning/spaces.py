@@ -6,7 +6,7 @@ always floating: positions in half-ranges from the centre of a box, or indices o
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,176 +15,152 @@ from torch import Tensor
 from cem_torch import checks
 from cem_torch.distributions import Categorical, Normal
 from cem_torch.distributions.categorical import one_hot
-from cem_torch.planning.methods import Method
 
 _UNBOUNDED = 1e30  # Gymnasium often writes infinity as the largest float32
 
 
+class Range(NamedTuple):
+    """The bounds of one call. Each is a number, or broadcasts against samples (K, A, B, N)."""
+
+    low: Any  # of actions
+    high: Any
+    lowest: Any  # of samples
+    highest: Any
+
+    def clip(self, samples: Tensor) -> Tensor:
+        return samples.clamp(self.lowest, self.highest)
+
+
 class Actions(ABC):
-    """One action space, on one device and in one dtype."""
+    """One action space, on one device and in one dtype. An action is origin + unit x sample.
 
-    rest: Tensor  # (A,) the plan before any planning
+    Attributes:
+        low, high, origin, unit: (A,) each.
+        range: The whole space.
+    """
 
-    def __init__(self, space: Any, method: Method) -> None:
-        self.std, self.std_weight = method.std, float(method.std_weight())
+    def __init__(self, space: Any, device: torch.device, dtype: torch.dtype) -> None:
+        self.space, self.dtype = space, dtype
         self.shape: tuple[int, ...] = tuple(space.shape)
         self.size = math.prod(self.shape)
-        self.numpy_dtype, self.whole = space.dtype, not np.issubdtype(space.dtype, np.floating)
+        self.whole = not np.issubdtype(space.dtype, np.floating)
+        low, high = (torch.tensor(bound, device="cpu") for bound in bounds_of(space))
+        origin, unit = self._frame(low, high)
+        edges = *round_inward(low, high, dtype), (low - origin) / unit, (high - origin) / unit
+        self.range = Range(*_constants(device, dtype, *edges))
+        self.low, self.high, self.origin, self.unit = (
+            x.to(device, dtype) for x in (*edges[:2], origin, unit)
+        )
 
     @abstractmethod
-    def around(self, plan: Tensor) -> Any:
-        """A distribution of plans near `plan`."""
+    def _frame(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """The origin and the unit of samples."""
 
     @abstractmethod
-    def reopen(self, distribution: Any) -> Any:
-        """The distribution a new step starts from, given the one that the last step ended on."""
+    def around(self, plan: Tensor, std: Tensor) -> Any:
+        """A distribution of plans near `plan`, for a method's `std` (A,)."""
 
     @abstractmethod
-    def draw(self, distribution: Any, noise: Tensor, scale: Tensor | None) -> Tensor:
-        """Samples from standard normal noise (K, A, B, N), each shrunk by scale (K, 1, 1, N)."""
+    def values(self, samples: Tensor, within: Range) -> Tensor:
+        """Samples as actions in the same layout."""
 
-    @abstractmethod
-    def clip(self, samples: Tensor) -> Tensor:
-        """Samples (K, A, B, N) moved inside the space."""
+    def decode(self, samples: Tensor, within: Range) -> Tensor:
+        """Samples (T, A, B, N) as actions (T, B, N, *shape), always inside the range."""
+        actions = self.values(samples, within).movedim(1, -1)
+        return actions.reshape(*actions.shape[:-1], *self.shape)
 
-    @abstractmethod
-    def decode(self, samples: Tensor) -> Tensor:
-        """Samples (..., A) as actions (..., A), always inside the space."""
-
-    @abstractmethod
     def encode(self, actions: Tensor) -> Tensor:
         """Actions (..., A) as the nearest samples (..., A)."""
+        return (actions.to(self.dtype).clamp(self.low, self.high) - self.origin) / self.unit
 
-    def checked(self, name: str, actions: Any, rows: int) -> Tensor:
-        """A user's actions (rows, *shape) as (rows, A). What is not finite becomes rest."""
-        actions = checks.tensor(name, actions).to(self.rest.device)
-        if actions.shape != (rows, *self.shape):
-            expected = (rows, *self.shape)
-            raise ValueError(f"{name} must give actions {expected}, got {tuple(actions.shape)}")
-        flat, rest = actions.reshape(rows, self.size), self.decode(self.rest)
-        return flat.where(flat.isfinite(), rest).to(rest.dtype)
+    def narrowed(self, bounds: tuple[Tensor, Tensor] | None) -> Range:
+        """The range of a call whose `bounds`, (B, A) each, lie inside the space."""
+        if bounds is None:
+            return self.range
+        return Range(*(x.T[..., None] for x in (*bounds, *map(self.encode, bounds))))
 
     def to_numpy(self, actions: Tensor) -> np.ndarray:
-        return checks.array(actions).astype(self.numpy_dtype)
+        return checks.array(actions).astype(self.space.dtype)
 
 
 class Continuous(Actions):
     """A Box. An action with an infinite bound has a half-range of 1."""
 
-    def __init__(
-        self, space: Any, method: Method, device: torch.device, dtype: torch.dtype
-    ) -> None:
-        super().__init__(space, method)
-        low, high = (torch.tensor(b.ravel().astype(float)) for b in (space.low, space.high))
+    def __init__(self, space: Any, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(space, device, dtype)
+        is_unit = (space.low == -1).all() and (space.high == 1).all()
+        frame = self._frame(*(torch.tensor(bound, device="cpu") for bound in bounds_of(space)))
+        self.scaling = None if is_unit else _constants(device, dtype, *frame)
+
+    def _frame(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         bounded = (low > -_UNBOUNDED) & (high < _UNBOUNDED)
         centre = ((low + high) / 2).where(bounded, torch.zeros_like(low).clamp(low, high))
-        half = ((high - low) / 2).where(bounded, 1.0)
-        unit = half.where(half > 0, 1.0)
-        lowest, highest = (low - centre) / unit, (high - centre) / unit
-        self.centre, self.unit, self.lowest, self.highest = (
-            x.to(device, dtype) for x in (centre, unit, lowest, highest)
-        )
-        # Where a bound is not a number of this dtype, round it inward.
-        near_low, near_high = low.to(dtype), high.to(dtype)
-        inner_low = near_low.where(near_low >= low, near_low.nextafter(near_high))
-        inner_high = near_high.where(near_high <= high, near_high.nextafter(near_low))
-        self.action_bounds = _constants(device, dtype, inner_low, inner_high)
-        self.sample_bounds = _constants(
-            device, dtype, *(x[:, None, None] for x in (lowest, highest))
-        )
-        is_unit = (half == 1).all() and (centre == 0).all()
-        self.scaling = None if is_unit else _constants(device, dtype, half, centre)
-        self.bounds = space.low, space.high
-        self.rest = torch.zeros_like(self.centre)
+        return centre, ((high - low) / 2).where(bounded & (high > low), 1.0)
 
-    def around(self, plan: Tensor) -> Normal:
-        return object.__new__(Normal).replace(mean=plan, std=torch.full_like(plan, self.std))
+    def around(self, plan: Tensor, std: Tensor) -> Normal:
+        return object.__new__(Normal).replace(mean=plan, std=std.expand_as(plan).contiguous())
 
-    def reopen(self, distribution: Normal) -> Normal:
-        return self.around(distribution.mean)
-
-    def draw(self, distribution: Normal, noise: Tensor, scale: Tensor | None) -> Tensor:
-        if scale is not None:
-            noise = noise * scale
-        return as_column(distribution.mean).addcmul(noise, as_column(distribution.std))
-
-    def clip(self, samples: Tensor) -> Tensor:
-        return samples.clamp(*self.sample_bounds)
-
-    def decode(self, samples: Tensor) -> Tensor:
-        if self.scaling is None:
-            actions = samples.clamp(*self.action_bounds)
-        else:
-            actions = (samples * self.scaling[0]).add_(self.scaling[1]).clamp_(*self.action_bounds)
+    def values(self, samples: Tensor, within: Range) -> Tensor:
+        if self.scaling is not None:
+            samples = (samples * self.scaling[1]).add_(self.scaling[0])
+        actions = samples.clamp(within.low, within.high)
         return actions.round() if self.whole else actions
 
-    def encode(self, actions: Tensor) -> Tensor:
-        return ((actions - self.centre) / self.unit).clamp(self.lowest, self.highest)
-
     def to_numpy(self, actions: Tensor) -> np.ndarray:
-        low, high = self.bounds
-        return np.asarray(np.minimum(np.maximum(super().to_numpy(actions), low), high))
+        converted = super().to_numpy(actions)
+        return np.asarray(np.minimum(np.maximum(converted, self.space.low), self.space.high))
 
 
 class Choices(Actions):
-    """Discrete, MultiDiscrete and MultiBinary. Actions reach the model as int64.
+    """Discrete, MultiDiscrete and MultiBinary. Actions reach the model as int64."""
 
-    `std` is the chance that a step is drawn evenly. As in a box, a method that fits its std
-    (by `std_weight`) gets that share back at each new step, and the rest stays throughout.
-    """
+    def __init__(self, space: Any, device: torch.device, dtype: torch.dtype) -> None:
+        low, high = bounds_of(space)
+        if (largest := np.abs([low, high, high - low + 1]).max()) > 2 / torch.finfo(dtype).eps:
+            raise ValueError(f"{dtype} cannot count to {largest:.0f}; plan in a wider dtype")
+        super().__init__(space, device, dtype)
+        sizes = torch.tensor(high - low + 1).to(device, dtype)[:, None]
+        self.even = (torch.arange(int((high - low).max()) + 1, device=device) < sizes) / sizes
 
-    def __init__(
-        self, space: Any, sizes: Any, method: Method, device: torch.device, dtype: torch.dtype
-    ) -> None:
-        super().__init__(space, method)
-        if np.max(sizes) > 2 / torch.finfo(dtype).eps:
-            raise ValueError(f"{dtype} cannot count {np.max(sizes)} choices; plan in a wider dtype")
-        allowed = torch.arange(int(np.max(sizes)), device=device)
-        sizes, start = (
-            torch.tensor(np.broadcast_to(x, self.shape).ravel().astype(np.int64), device=device)
-            for x in (sizes, getattr(space, "start", 0))
-        )
-        self.start, self.last = start, sizes - 1
-        self.even = (allowed < sizes[:, None]).to(dtype) / sizes[:, None]
-        self.rest = (self.last // 2).to(dtype)
+    def _frame(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        return low, torch.ones_like(low)
 
-    def around(self, plan: Tensor) -> Categorical:
+    def around(self, plan: Tensor, std: Tensor) -> Categorical:
         probs = self.even.lerp(one_hot(plan, self.even).to(plan.dtype), 0.01)
         return object.__new__(Categorical).replace(probs=probs)
 
-    def reopen(self, distribution: Categorical) -> Categorical:
-        chance = min(self.std * self.std_weight, 0.9)
-        return distribution.replace(probs=distribution.probs.lerp(self.even, chance))
-
-    def draw(self, distribution: Categorical, noise: Tensor, scale: Tensor | None) -> Tensor:
-        """Correlated noise keeps each step's own probabilities, and makes choices persist."""
-        uniform = 0.5 + 0.5 * (noise * 0.5**0.5).erf()
-        likeliest = as_column(distribution.centre)
-        probs = distribution.probs.lerp(self.even, self.std * (1 - self.std_weight))
-        samples = torch.zeros_like(noise)
-        for value, below in enumerate(probs.cumsum(-1).unbind(-1)[:-1]):
-            edge = as_column(below)
-            if scale is not None:
-                edge = (likeliest <= value).to(edge.dtype).lerp(edge, scale.sqrt())
-            samples = samples + (edge <= uniform)
-        return samples
-
-    def clip(self, samples: Tensor) -> Tensor:
-        return samples.minimum(self.last[:, None, None])
-
-    def decode(self, samples: Tensor) -> Tensor:
-        return samples.long() + self.start
-
     def encode(self, actions: Tensor) -> Tensor:
-        return (actions.long() - self.start).clamp(min=0).minimum(self.last).to(self.even.dtype)
+        return super().encode(actions.long())
+
+    def values(self, samples: Tensor, within: Range) -> Tensor:
+        return (within.clip(samples) + self.origin[:, None, None]).long()
+
+
+def bounds_of(space: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest action of a space, float64 (A,) each."""
+    if hasattr(space, "low"):
+        low, high = space.low, space.high
+    elif hasattr(space, "start"):
+        low, high = space.start, space.start + getattr(space, "nvec", getattr(space, "n", 0)) - 1
+    else:
+        low, high = 0, 1
+    low, high = (np.broadcast_to(x, space.shape).ravel().astype(float) for x in (low, high))
+    return low, high
+
+
+def round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The nearest bounds in `dtype` that allow no more than the given ones."""
+    near_low, near_high = low.to(dtype), high.to(dtype)
+    inner_low = near_low.where(near_low >= low, near_low.nextafter(near_high))
+    return inner_low, near_high.where(near_high <= high, near_high.nextafter(inner_low))
 
 
 def _constants(device: torch.device, dtype: torch.dtype, *values: Tensor) -> tuple[Any, ...]:
-    """Plain numbers where all actions agree on them, which is quicker; otherwise tensors."""
+    """Plain numbers where all actions agree on them, which is quicker; otherwise (A, 1, 1)."""
     values = tuple(x.to(dtype) for x in values)
     if all(len(x.unique()) == 1 for x in values):
-        return tuple(x.flatten()[0].item() for x in values)
-    return tuple(x.to(device) for x in values)
+        return tuple(x[0].item() for x in values)
+    return tuple(x.to(device)[:, None, None] for x in values)
 
 
 def as_column(plan: Tensor) -> Tensor:
@@ -192,17 +168,13 @@ def as_column(plan: Tensor) -> Tensor:
     return plan.permute(1, 2, 0)[..., None]
 
 
-def actions_of(space: Any, method: Method, device: torch.device, dtype: torch.dtype) -> Actions:
+def actions_of(space: Any, device: torch.device, dtype: torch.dtype) -> Actions:
     from gymnasium import spaces  # on use, to keep `import cem_torch` quick
 
     if isinstance(space, spaces.Box):
-        return Continuous(space, method, device, dtype)
-    if isinstance(space, spaces.Discrete):
-        return Choices(space, space.n, method, device, dtype)
-    if isinstance(space, spaces.MultiDiscrete):
-        return Choices(space, space.nvec, method, device, dtype)
-    if isinstance(space, spaces.MultiBinary):
-        return Choices(space, 2, method, device, dtype)
+        return Continuous(space, device, dtype)
+    if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)):
+        return Choices(space, device, dtype)
     raise TypeError(
         "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, "
         f"got {space!r}"

@@ -7,7 +7,7 @@ import numpy as np
 from cem_torch.extras import require
 from cem_torch.simulators.mujoco_models import control_ranges
 
-BOLD_TURN = 0.2
+BOLD_TURN = 0.15
 """A bold but sane change of a set point, in radians. For a length, half its range is a radian."""
 
 _PID_PLUGIN = """

@@ -1,4 +1,4 @@
-"""The tuned planners control the real environments. scripts/bench_control.py runs more seeds."""
+"""The tuned planners control the real environments. scripts/bench/tasks.py runs more seeds."""
 
 import gymnasium as gym
 import numpy as np

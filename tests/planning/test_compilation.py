@@ -6,15 +6,14 @@ import sys
 
 import pytest
 import torch
+from cem_torch.planning.compilation import Compiler
+from cem_torch.planning.compiler.chains import fuse_chains
+from cem_torch.planning.compiler.passes import simplify
 from gymnasium import spaces
 from plants import START, UNIT, distance, drive, planner, slide
 from torch._dynamo.utils import counters
 from torch._inductor.decomposition import select_decomp_table
 from torch.fx.experimental.proxy_tensor import make_fx
-
-from cem_torch.planning.compilation import Compiler
-from cem_torch.planning.compiler.chains import fuse_chains
-from cem_torch.planning.compiler.passes import simplify
 
 pytestmark = pytest.mark.filterwarnings("error:the planner could not be compiled")
 aten = torch.ops.aten

@@ -2,12 +2,11 @@
 
 import pytest
 import torch
+from cem_torch.planning.stepping import take_step
 from gymnasium import spaces
 from plants import METHODS, UNIT, planner
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-
-from cem_torch.planning.stepping import take_step
 
 
 class OnlyMeta(TorchDispatchMode):

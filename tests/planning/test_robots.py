@@ -6,7 +6,7 @@ import torch
 from gymnasium import spaces
 from plants import METHODS, START, box, drive, planner, recorded, slide, stay
 
-from cem_torch.planning import stepping
+from cem_torch.planning.engines import eager
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -62,7 +62,7 @@ def test_a_time_limit_returns_the_best_plan_so_far(limit, iterations, monkeypatc
     p, seen = recorded(
         time_limit=limit, iterations=10, horizon=3, cost=lambda u: (u - 0.3).abs().sum((1, 2))
     )
-    monkeypatch.setattr(stepping.time, "perf_counter", lambda: len(seen))  # a second a rollout
+    monkeypatch.setattr(eager.time, "perf_counter", lambda: len(seen))  # a second a rollout
     plan = p.plan(START)
     assert plan.iterations == iterations and plan.num_rollouts == 256 * iterations
     assert plan.cost == (torch.cat(seen) - 0.3).abs().sum((1, 2)).min()

@@ -17,11 +17,11 @@ SPEED = 2.45  # in m/s; a faster hopper tends to outrun its foot
 class ServoPlanner(cem.Planner):
     """Plans joint angles, and acts with the torques by which a servo pulls toward them."""
 
-    def forward(self, state: Any, context: Any = None) -> Any:
-        return _torques(state, super().forward(state, context))
+    def forward(self, state: Any, context: Any = None, **of_angles: Any) -> Any:
+        return _torques(state, super().forward(state, context, **of_angles))
 
-    def plan(self, state: Any, context: Any = None, *, samples: bool = False) -> cem.Plan:
-        plan = super().plan(state, context, samples=samples)
+    def plan(self, state: Any, context: Any = None, **options: Any) -> cem.Plan:
+        plan = super().plan(state, context, **options)
         return dataclasses.replace(plan, action=_torques(state, plan.action))
 
 
@@ -45,6 +45,7 @@ class Hopper(MujocoTask):
         "num_samples": 60,
         "iterations": 4,
         "replan_every": 5,
+        "rest": 0.0,  # the controls in force are torques, which are no angles to start from
         "method": gait_search(std=0.15, noise_exponent=0.6, recall=0.4, recall_gain=1.06),
     }
 

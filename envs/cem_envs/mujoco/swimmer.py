@@ -22,7 +22,7 @@ class Swimmer(MujocoTask):
         "knots": 3,
         "num_samples": 16,
         "iterations": 2,
-        "method": gait_search(noise_exponent=0),
+        "method": gait_search(std=1, noise_exponent=0),
     }
 
     def reward(self, trajectory: MujocoTrajectory, actions: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 
-class Inference:
+class EvalMode:
     """No gradients, and the user's modules in eval mode, for the length of a step.
 
     In train mode, batch normalisation would mix the rollouts and learn from them.

@@ -1,0 +1,1 @@
+"""The ways to run a planning step. Nothing outside this folder asks which one is running."""

@@ -1,0 +1,128 @@
+"""A planning step in plain torch. It is the definition that the other engines are held to."""
+
+import time
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cem_torch import limits
+from cem_torch.planning.memory import Details, Given, Memory, Step, Tried
+from cem_torch.planning.problem import Problem
+from cem_torch.planning.sampling import Sampler
+from cem_torch.planning.scoring import Scorer
+from cem_torch.planning.spaces import Range
+from cem_torch.planning.timeline import Timeline
+from cem_torch.tree import choose
+
+_LARGE_CONTEXT = 2**12  # bytes for one environment, from which copying it outweighs a rollout
+
+
+class Eager:
+    """A problem's constants on one device, and the step that uses them."""
+
+    name = "eager"
+
+    def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
+        problem.check_fits(device, dtype)
+        limits.keep_freed_memory()
+        self.problem, self.device, self.dtype = problem, device, dtype
+        self.timeline = Timeline(problem, device, dtype)
+        self.sampler = Sampler(self.timeline, device, dtype)
+        self.scorer = Scorer(self.timeline, device, dtype)
+        self._has_warned = False
+
+    def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
+        """Plan where it is due, and act. Nothing is changed in place.
+
+        Args:
+            memory: A `Memory`, or the `shifted` of this engine's last step.
+            deadline: On `time.perf_counter`, for iterations after the first.
+            detailed: Whether the step must come with its details.
+        """
+        action, shifted, details = self.unread_step(self.unpack(memory), given, deadline)
+        return Step(action, shifted, not all(details.found.tolist()), details)
+
+    def unpack(self, memory: Any) -> Memory:
+        """Memory in any engine's own form, as tensors."""
+        return memory if isinstance(memory, Memory) else memory.unpack()
+
+    def unread_step(
+        self, memory: Memory, given: Given, deadline: float | None
+    ) -> tuple[Tensor, Memory, Details]:
+        """The step, short of reading from the device whether it found a plan."""
+        memory, within = self.timeline.begin(memory, given), self.range_of(given)
+        every = self.problem.replan_every
+        due = None if every == 1 else memory.clock % every == 0
+        if due is None or due.any():
+            details = self._search(memory, given, within, deadline)
+        else:
+            details = Details(memory, ~due, [], None)
+        found = details.found
+        if due is not None:
+            memory, found = choose(due, (details.memory, found), (memory, ~due))
+        else:
+            memory = details.memory
+        action, memory, shifted = self.act(memory, due, found, within)
+        return action, shifted, details._replace(memory=memory, found=found)
+
+    def range_of(self, given: Given) -> Range:
+        return self.timeline.actions.narrowed(given.bounds)
+
+    def sample(self, memory: Memory, within: Range, *arguments: Any) -> tuple[Tensor, Tensor]:
+        """Candidates, both as samples and as steps."""
+        samples = self.sampler.sample(memory, within, *arguments)
+        return samples, self.sampler.steps(memory, samples, within)
+
+    def act(
+        self, memory: Memory, due: Tensor | None, found: Tensor, within: Range
+    ) -> tuple[Tensor, Memory, Memory]:
+        """The action, the memory that it comes from, and the next step's."""
+        memory = self.timeline.conclude(memory, due, found)
+        action, shifted = self.timeline.advance(memory, within)
+        return action, memory, self.sampler.reopen(shifted)
+
+    def _search(
+        self, memory: Memory, given: Given, within: Range, deadline: float | None
+    ) -> Details:
+        """Iterate at least once, and then while another iteration is expected to fit."""
+        problem = self.problem
+        self._warn_of_copies(given)
+        if problem.method.recall:
+            memory = self.timeline.recall(memory)
+        if given.bounds is not None:
+            memory = self.sampler.narrow(memory, within)
+        proposals = self.scorer.propose(memory, given, within) if problem.policy_samples else None
+        costs, found, began = [], None, time.perf_counter()
+        for count in problem.populations:
+            samples, steps = self.sample(memory, within, proposals, count)
+            cost, violation, _ = self.scorer.score(memory, steps, given, within)
+            memory, finite, weights = self.sampler.refit(memory, samples, cost, violation, within)
+            found = finite if found is None else found | finite
+            costs.append(cost)
+            if deadline is not None:
+                found.cpu()  # waits for the device
+                if (now := time.perf_counter()) + (now - began) / len(costs) > deadline:
+                    break
+        assert found is not None
+        return Details(memory, found, costs, Tried(samples, cost, weights))
+
+    def _warn_of_copies(self, given: Given) -> None:
+        problem, envs = self.problem, self.problem.num_envs or 1
+        if envs == 1 or self._has_warned or given.context is None:
+            return
+        if (size := limits.size_of(given.context)) >= envs * _LARGE_CONTEXT:
+            rows = (problem.particles or 1) * (problem.chunk_candidates or problem.num_samples)
+            remedy = (
+                "keep large tensors out of context, and have the function name env_index and "
+                "index them, as in maps[env_index, i, j]"
+            )
+            limits.check_fits("copies of context", rows * size, self.device, f"its size: {remedy}")
+            warnings.warn(
+                f"with num_envs, context is copied for every rollout, which takes "
+                f"{rows * size / 1e6:,.0f} MB here; {remedy}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            self._has_warned = True
