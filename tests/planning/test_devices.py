@@ -2,11 +2,12 @@
 
 import pytest
 import torch
-from cem_torch.planning.stepping import take_step
 from gymnasium import spaces
 from plants import METHODS, UNIT, planner
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from cem_torch.planning.memory import Given
 
 
 class OnlyMeta(TorchDispatchMode):
@@ -26,7 +27,8 @@ class OnlyMeta(TorchDispatchMode):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("space", [UNIT, spaces.Discrete(3)])
 @pytest.mark.parametrize("knots", [None, 2])
-def test_the_step_stays_on_its_device_and_reads_nothing(method, space, knots):
+@pytest.mark.parametrize("is_told", [False, True])
+def test_the_step_stays_on_its_device_and_reads_nothing(method, space, knots, is_told):
     p = planner(
         space=space,
         method=method,
@@ -38,14 +40,15 @@ def test_the_step_stays_on_its_device_and_reads_nothing(method, space, knots):
         dynamics=lambda s, a, noise, particle: s + noise * particle[:, None],
         particles=2,
         risk="cvar",
-        constraint=lambda s, a: s,
+        constraint=lambda s, a, previous_action, env_index: s,
         policy=lambda s: s[:, 0].view(-1, *space.shape),
         delay=1,
         discount=0.9,
     ).to("meta")
-    state = torch.empty(2, 2, device="meta")
+    state, action = torch.empty(2, 2, device="meta"), torch.empty(2, 1, device="meta")
+    given = Given(state, bounds=(action, action), applied=action) if is_told else Given(state)
     with OnlyMeta() as mode:
-        action = take_step(p._problem, p._iteration, p._memory, state, None, None).action
+        action = p._engine.eager.unread_step(p._memory, given, None)[0]
     assert action.is_meta and mode.operations > 50
 
 
@@ -53,4 +56,4 @@ def test_the_check_catches_a_stray_tensor():
     p = planner(lambda s, a: s * torch.tensor(2.0)).to("meta")
     state = torch.empty(1, 2, device="meta")
     with pytest.raises(AssertionError), OnlyMeta():
-        take_step(p._problem, p._iteration, p._memory, state, None, None)
+        p._engine.eager.unread_step(p._memory, Given(state), None)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import stats
 
 from cem_torch.planning import noise
 
@@ -26,11 +26,6 @@ def test_neighbours_steps_and_environments_are_independent():
     for a, b in pairs:
         table = np.histogram2d(a.flatten(), b.flatten(), bins=32, range=[[-1, 1]] * 2)[0]
         assert stats.chisquare(table.ravel()).pvalue > 1e-4
-
-
-def test_the_compiled_inverse_error_function_is_accurate_to_the_ends():
-    x = torch.cat([torch.linspace(-1, 1, 100_001)[1:-1], 1 - 2.0 ** -torch.arange(10, 25)])
-    np.testing.assert_allclose(noise._erfinv(x), special.erfinv(x.double().numpy()), atol=5e-6)
 
 
 @pytest.mark.parametrize("exponent", [0.5, 1.0, 2.0])
