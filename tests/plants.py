@@ -60,3 +60,25 @@ def recorded(space=UNIT, cost=None, **settings):
 
 def box(low, high, dtype=np.float32):
     return Box(np.array(low, dtype), np.array(high, dtype), dtype=dtype)
+
+
+def static(form, cost, space=UNIT, **settings):
+    """A planner of a state that stays, given as a model of "steps" or as a "rollout"."""
+    settings = {"horizon": 4, "num_samples": 48, "iterations": 2, "seed": 0, **settings}
+    if form == "steps":
+        return cem.Planner(stay, cost, space, **settings)
+
+    def rollout(state, actions):
+        return sum(cost(state, action) for action in actions.unbind(1))
+
+    return cem.Planner.from_rollout(rollout, space, **settings)
+
+
+def indifferent(state, action):
+    return torch.zeros(len(state))
+
+
+def toward_state(state, action):
+    """The best action equals the state. A state beyond 1000 blocks every rollout."""
+    cost = (action.reshape(len(action), -1) - state).square().sum(1)
+    return cost.where(state[:, 0] < 1000, torch.inf)
