@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from plants import START, box, drive, planner, recorded
+from plants import START, box, drive, planner, recorded, static, stay, toward_state
 
 import cem_torch as cem
 
@@ -64,6 +64,13 @@ def test_each_action_finds_a_scale_of_its_own_and_a_few_samples_stay_wide():
     drive(p, steps=10)
     sensitive, idle = (seen[-3][:, 0] - seen[-3][0, 0]).abs().T
     assert sensitive.quantile(0.8) < 0.01 < 0.05 < idle.quantile(0.8) and sensitive.max() > 0.3
+
+
+def test_with_few_samples_no_action_is_favoured_by_its_place():
+    p = static("steps", toward_state, box([-1] * 12, [1] * 12), num_samples=32, num_envs=100)
+    wanted = torch.full((100, 12), 0.5)
+    errors = (drive(p, wanted, 15, stay)[5:] - wanted).abs().flatten(0, 1).median(0).values
+    assert errors.max() < 2 * errors.min()
 
 
 @pytest.mark.parametrize(
