@@ -165,7 +165,10 @@ class Sampler:
         if self.envelopes is not None:
             normals = normals * self.envelopes[:, None, None, places]
         if self.axes is not None:
-            own, wide = (x[:, None, places] for x in self.axes)
+            # The actions take turns, or each would be stuck with its few samples' envelopes.
+            size, turn = self.actions.size, memory.keys[:, 0] >> 33
+            order = (torch.arange(size, device=turn.device)[:, None] + turn) % size
+            own, wide = (x[:, places][order] for x in self.axes)
             std = std[0] * own + as_column(self._width(within)) * wide
         samples = mean.addcmul(normals, std)
         if self.strides is not None:

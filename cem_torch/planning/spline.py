@@ -49,8 +49,8 @@ class Spline(Steps):
             "hold": {0: 1 + 0 * u},
             "linear": {0: 1 - u, 1: u},
             "cubic": {  # Catmull-Rom
-                -1: -u * (1 - u) ** 2 / 2,
                 0: 1 - 2.5 * u**2 + 1.5 * u**3,
+                -1: -u * (1 - u) ** 2 / 2,
                 1: u / 2 + 2 * u**2 - 1.5 * u**3,
                 2: -(u**2) * (1 - u) / 2,
             },
@@ -65,11 +65,12 @@ class Spline(Steps):
 
     def evaluate(self, knots: Tensor, clock: Tensor) -> Tensor:
         phase = clock % self.spacing
-        terms = [
-            _rows(knots, index[phase].T) * weights[phase].T[:, None, :, None]
-            for index, weights in zip(self.index, self.weights, strict=True)
-        ]
-        return sum(terms[1:], terms[0])
+        # As offsets from the first tap, so that equal knots give exactly their value.
+        steps = base = _rows(knots, self.index[0, phase].T)
+        for index, weights in zip(self.index[1:], self.weights[1:], strict=True):
+            offsets = _rows(knots, index[phase].T) - base
+            steps = steps.addcmul(offsets, weights[phase].T[:, None, :, None])
+        return steps
 
     def knots_of(self, steps: Tensor, clock: Tensor) -> Tensor:
         times = torch.arange(self.num_knots, device=clock.device)[:, None] * self.spacing
