@@ -48,7 +48,7 @@ def dense(tensor: Tensor) -> Tensor:
     for size in reversed(tensor.shape):
         strides.insert(0, stride)
         stride *= max(size, 1)
-    if tensor.stride() == tuple(strides) and not torch.compiler.is_compiling():
+    if tensor.stride() == tuple(strides):
         return tensor
     return tensor.clone(memory_format=torch.contiguous_format).as_strided(tensor.shape, strides)
 

@@ -16,3 +16,9 @@ def pytest_addoption(parser):
 def device(request):
     """CUDA where there is one, or what `--device` names."""
     return torch.empty(0, device=request.config.getoption("--device")).device
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """The native engine builds everything anew, and leaves nothing in the user's own cache."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))

@@ -35,6 +35,7 @@ class Tried(NamedTuple):
 
     samples: Tensor  # (K, A, B, N)
     costs: Tensor  # (N, B)
+    violations: Tensor | None  # (N, B), with a constraint
     weights: Tensor  # (N or elites, B)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BLOCK = 32  # steps of coloured noise
+BLOCK = 32  # steps of coloured noise
 
 
 def make_keys(seed: int, count: int) -> Tensor:
@@ -52,23 +52,23 @@ class Colouring:
     def __init__(self, length: int, exponent: float, device: torch.device) -> None:
         frequencies = np.fft.rfftfreq(2 * length).clip(min=1 / max(length, 2))
         covariance = np.fft.irfft((frequencies / frequencies[0]) ** -exponent)
-        times = np.arange(min(length, 2 * _BLOCK))
+        times = np.arange(min(length, 2 * BLOCK))
         correlation = covariance[np.abs(np.subtract.outer(times, times))] / covariance[0]
         floor = 1e-10 if length == len(times) else 1e-7  # of white noise, to outweigh rounding
         factor = np.linalg.cholesky(correlation + floor * np.eye(len(times)))
         self.first = torch.from_numpy(factor).to(device, torch.float32)
         if length > len(times):
-            carry = np.linalg.solve(factor[:_BLOCK, :_BLOCK].T, factor[_BLOCK:, :_BLOCK].T).T
+            carry = np.linalg.solve(factor[:BLOCK, :BLOCK].T, factor[BLOCK:, :BLOCK].T).T
             self.carry = torch.from_numpy(carry).to(device, torch.float32).contiguous()
-            self.fresh = self.first[_BLOCK:, _BLOCK:].contiguous()
+            self.fresh = self.first[BLOCK:, BLOCK:].contiguous()
 
     def __call__(self, white: Tensor) -> Tensor:
         if len(white) == len(self.first):
             return self.first @ white
-        blocks = [self.first @ white[: 2 * _BLOCK]]
-        for part in white[2 * _BLOCK :].split(_BLOCK):
+        blocks = [self.first @ white[: 2 * BLOCK]]
+        for part in white[2 * BLOCK :].split(BLOCK):
             size = len(part)
-            carried = self.carry[:size] @ blocks[-1][-_BLOCK:]
+            carried = self.carry[:size] @ blocks[-1][-BLOCK:]
             blocks.append(carried.addmm(self.fresh[:size, :size], part))
         return torch.cat(blocks)
 

@@ -191,6 +191,11 @@ class Planner(nn.Module):
         return sum(self._problem.populations)
 
     @property
+    def engine(self) -> str:
+        """What runs a step: "eager", "native" or "inductor". A first call may settle it anew."""
+        return self._engine.running.name
+
+    @property
     def device(self) -> torch.device:
         return self._engine.eager.device
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 _HORIZONS_REMEMBERED = 12
-_MATCHES = 10
+MATCHES = 10
 
 
 def steps_remembered(horizon: int) -> int:
-    return _HORIZONS_REMEMBERED * horizon + _MATCHES
+    return _HORIZONS_REMEMBERED * horizon + MATCHES
 
 
 def continuation(sent: Tensor, clock: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
@@ -26,6 +26,6 @@ def continuation(sent: Tensor, clock: Tensor, horizon: int) -> tuple[Tensor, Ten
     past, following = sent.unfold(1, lead + horizon, 1).split([lead, horizon], -1)  # (B, n, A, _)
     gaps = (past - sent[:, None, -lead:].mT).square().sum((2, 3))
     ages = sent.shape[1] - torch.arange(gaps.shape[1], device=sent.device)
-    gaps, nearest = gaps.where(ages <= clock[:, None], math.inf).topk(_MATCHES, largest=False)
+    gaps, nearest = gaps.where(ages <= clock[:, None], math.inf).topk(MATCHES, largest=False)
     steps = following.take_along_dim(nearest[..., None, None], 1).mean(1, keepdim=True)
     return steps.permute(3, 2, 0, 1), gaps[:, -1] < math.inf

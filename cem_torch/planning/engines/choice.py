@@ -8,6 +8,9 @@ import torch
 
 from cem_torch.planning.engines import inductor
 from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.engines.native.build import NoCompiler
+from cem_torch.planning.engines.native.engine import Native, Restless
+from cem_torch.planning.engines.native.expressions import TooLarge, Unsupported
 from cem_torch.planning.memory import Given, Step
 from cem_torch.planning.problem import Problem
 
@@ -31,32 +34,55 @@ class Engine:
         self, problem: Problem, compile: Compile, device: torch.device, dtype: torch.dtype
     ) -> None:
         self.eager, self.compile = Eager(problem, device, dtype), compile
-        self.running: Any = self.eager if compile is False else None
+        self.running: Any = self._first()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "running": self.eager if self.running is self.eager else None}
+        """What was built is built again, from the cache."""
+        return {"eager": self.eager, "compile": self.compile}
 
-    @property
-    def name(self) -> str:
-        return "inductor" if self.running is None else self.running.name
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.running = self._first()
 
     def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
         """As `Eager.step`."""
+        while self.running is not self.eager:
+            try:
+                return self.running.step(memory, given, deadline, detailed)
+            except Exception as error:
+                if isinstance(error, Warning):  # the caller has asked for those to be errors
+                    raise
+                failure = error
+            self.eager.step(memory, given, deadline, False)  # raises a fault of the model itself
+            self.running = self._after(failure)
+        return self.eager.step(memory, given, deadline, detailed)
+
+    def _first(self) -> Any:
         eager = self.eager
-        if self.running is eager:
-            return eager.step(memory, given, deadline, detailed)
-        try:
-            if self.running is None:
-                options = {} if isinstance(self.compile, bool) else self.compile
-                self.running = inductor.Inductor(eager.problem, eager.device, eager.dtype, options)
-            return self.running.step(memory, given, deadline, detailed)
-        except Exception as error:
-            cause = f"{type(error).__name__}: {' '.join(str(error).strip().splitlines()[:2])}"
-        taken = eager.step(memory, given, deadline, detailed)  # raises a fault of the model itself
-        self.running = eager
-        warnings.warn(
-            f"the planner could not be compiled and runs eagerly. {cause}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return taken
+        if self.compile is False:
+            return eager
+        is_plain = eager.problem.autocast is None and eager.dtype in (torch.float32, torch.float64)
+        if self.compile is True and eager.device.type == "cpu" and is_plain:
+            return Native(eager)
+        return self._inductor()
+
+    def _inductor(self, model_only: bool = False) -> Any:
+        eager, options = self.eager, {} if isinstance(self.compile, bool) else self.compile
+        return inductor.Inductor(eager.problem, eager.device, eager.dtype, options, model_only)
+
+    def _after(self, failure: Exception) -> Any:
+        """The next engine to try."""
+        cause = " ".join(str(failure).strip().splitlines()[:2])
+        if not isinstance(failure, Unsupported):
+            cause = f"{type(failure).__name__}: {cause}"
+        if isinstance(failure, TooLarge):
+            return self._inductor(model_only=True)
+        if isinstance(self.running, Native) and not isinstance(failure, (NoCompiler, Restless)):
+            _warn(f"the native engine cannot run this model, so torch.compile is used: {cause}")
+            return self._inductor()
+        _warn(f"the planner could not be compiled and runs eagerly: {cause}")
+        return self.eager
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

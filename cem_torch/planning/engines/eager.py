@@ -106,7 +106,7 @@ class Eager:
                 if (now := time.perf_counter()) + (now - began) / len(costs) > deadline:
                     break
         assert found is not None
-        return Details(memory, found, costs, Tried(samples, cost, weights))
+        return Details(memory, found, costs, Tried(samples, cost, violation, weights))
 
     def _warn_of_copies(self, given: Given) -> None:
         problem, envs = self.problem, self.problem.num_envs or 1

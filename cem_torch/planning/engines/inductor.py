@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cem_torch.functions import copy
 from cem_torch.inputs import dense
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.memory import Given
+from cem_torch.planning.memory import Given, Memory, Step
 from cem_torch.planning.models import Carry, Rows
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.scoring import Scorer
@@ -62,7 +63,16 @@ class Inductor(Eager):
         model_only: bool = False,
     ) -> None:
         super().__init__(problem, device, dtype)
+        self._options, self._model_only, self._is_compiled = options, model_only, False
+
+    def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
+        if not self._is_compiled:
+            self._compile(self._options, self._model_only)
+        return super().step(memory, given, deadline, detailed)
+
+    def _compile(self, options: Mapping[str, Any], model_only: bool) -> None:
         print("cem_torch: compiling with torch.compile, which can take a minute", file=sys.stderr)
+        problem, self._is_compiled = self.problem, True
         divisors = (n for n in range(_STRETCH, 0, -1) if problem.horizon % n == 0)
         self.scorer = _Scorer(self.scorer, 1 if model_only else next(divisors), options)
         actions, envs = self.timeline.actions, problem.num_envs or 1
@@ -107,10 +117,10 @@ def _compiled(function: Callable[..., Any], options: Mapping[str, Any]) -> Calla
     is_graphed = (options.get("options") or {}).get("triton.cudagraphs")
 
     def laid_out(argument: Any) -> Any:
-        """Other strides would mean another compilation. A context stays the view that it is."""
-        if isinstance(argument, (Rows, Range, int)):
+        """Other strides, or one tensor in two places, would mean another compilation."""
+        if isinstance(argument, (Rows, Range, int)):  # a context stays the view that it is
             return argument
-        return tree_map(dense, argument)
+        return tree_map(dense, copy(argument) if isinstance(argument, Memory) else argument)
 
     def call(*arguments: Any) -> Any:
         result = compiled(*map(laid_out, arguments))

@@ -1,0 +1,123 @@
+/* What a step works on. The names in capitals are the planner's settings. */
+
+#define SOME(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
+#define PARTS(count, size) (((count) + (size)-1) / (size))
+
+/* Samples come in mirrored halves. A block is a vector of samples, and a tile is a few blocks of
+ * the first half with their mirror images: what one thread draws and rolls out at a time. */
+#define HALF_BLOCKS PARTS(PARTS(SAMPLES, 2), LANES)
+#define TILE (HALF_BLOCKS < 4 ? HALF_BLOCKS : 4)
+#define TILES PARTS(HALF_BLOCKS, TILE)
+#define PADDED (SAMPLES + LANES)
+
+typedef real Plan[KNOTS][ACTIONS]; /* in half-ranges from the centre, or indices of choices */
+typedef vec Plans[KNOTS][ACTIONS]; /* a block of them */
+typedef vec Steps[HORIZON][ACTIONS];
+
+/* One environment's, from step to step. `Memory` in memory.py describes the fields. */
+typedef struct {
+    uint64_t keys[2];
+    int64_t clock, left, assumed;
+    Plan mean, std, plan, move, kept[SOME(KEPT)];
+    real probs[CHOICES ? KNOTS : 1][ACTIONS][SOME(CHOICES)];
+    real sent[SENT][ACTIONS];
+    real gains[REFINES ? HORIZON : 1][ACTIONS][SOME(REFINES ? REALS : 0)];
+    real path[REFINES ? HORIZON : 1][SOME(REFINES ? REALS : 0)];
+} Memory;
+
+/* A block of rollouts, part of the way along the horizon. */
+typedef struct {
+    vec x[SOME(REALS)], previous[ACTIONS], cost, violation;
+    i64 whole[SOME(INTEGERS)];
+    mask flag[SOME(FLAGS)], running;
+    mask outside; /* whether an index was out of range */
+} Rollout;
+
+typedef struct {
+    i64 t;
+    vec discount, noise[SOME(NOISES)];
+} Moment;
+
+/* The bounds of one call. */
+typedef struct {
+    real low[ACTIONS], high[ACTIONS];             /* of actions */
+    real lowest[ACTIONS], highest[ACTIONS];       /* of steps */
+    real loose_low[ACTIONS], loose_high[ACTIONS]; /* of samples, which may overshoot */
+    real width[ACTIONS];                          /* the method's std, shrunk as the range is */
+} Range;
+
+typedef void Task(void *job, int item, int worker);
+
+/* The arguments of a step. Arrays lead with the environment; those from `low` on may be null. */
+typedef struct {
+    const Tables *tables;
+    const void *const *tensors; /* the state's parts, the context's, and the model's own */
+    void *workspace;
+    const Memory *before;
+    Memory *after;
+    real *action;
+    const real *low, *high, *applied;
+
+    Memory *chosen; /* holds the plan that the action comes from */
+    real *actions;  /* that plan, as actions for each step */
+    uint8_t *found;
+    real *costs;                          /* [ENVS][ITERATIONS][SAMPLES] */
+    real *violations, *weights, *samples; /* of the last iteration; SAMPLES moves fastest */
+
+    void (*in_parallel)(Task *task, void *job, int items, int threads);
+    double (*clock)(void);
+    double seconds; /* left for the step, if there is a clock */
+    int threads;
+    int iterations; /* how many were run */
+} Call;
+
+/* One environment during a step. */
+typedef struct {
+    const Call *call;
+    const Tables *tables;
+    Memory *memory;
+    Range range;
+    Plan proposals[SOME(PROPOSALS)];
+    int index;
+    bool is_due, has_found, was_outside;
+} Env;
+
+typedef struct {
+    real score;
+    int sample;
+} Ranked;
+
+/* The candidates of one iteration. Numbers of samples index all but the vectors. */
+typedef struct {
+    Env *env;
+    int count, pairs, blocks; /* blocks in each half */
+    Plans samples[2 * HALF_BLOCKS], sums;
+    vec shares[2 * HALF_BLOCKS];
+    real cost[PADDED], violation[PADDED], score[PADDED], weight[PADDED];
+    Ranked ranking[SAMPLES];
+    bool was_outside[TILES];
+    Plan edits[2], centre;
+    real edges[CHOICES ? KNOTS : 1][ACTIONS][SOME(CHOICES)];
+} Population;
+
+INLINE int first_of_block(const Population *p, int half, int block) {
+    return half * p->pairs + block * LANES;
+}
+
+/* How many samples there are from the block's first to the end of its half. */
+INLINE int left_in_block(const Population *p, int half, int block) {
+    return (half ? p->count : p->pairs) - first_of_block(p, half, block);
+}
+
+/* The block and the lane of a sample, as one number. */
+INLINE int slot_of(const Population *p, int sample) {
+    return sample < p->pairs ? sample : sample - p->pairs + p->blocks * LANES;
+}
+
+#define EACH_NUMBER(k, a)                                                                          \
+    EACH(k, KNOTS)                                                                                 \
+        EACH(a, ACTIONS)
+
+static void get_plan(Plan plan, Plans block, int lane) {
+    EACH_NUMBER(k, a) plan[k][a] = block[k][a][lane];
+}

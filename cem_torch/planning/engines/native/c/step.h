@@ -1,0 +1,161 @@
+/* A whole planning step, as in eager.py. */
+
+#include "lanes.h"
+#include "state.h"
+#include "model.h"
+#include "noise.h"
+#include "timeline.h"
+#include "scoring.h"
+#include "sampling.h"
+#include "refit.h"
+
+enum { FAILED = 1, WAS_OUTSIDE = 2 }; /* the bits of a step's result */
+
+typedef struct {
+    Population population;
+    Scratch scratch;
+} Worker;
+
+typedef struct {
+    Env envs[ENVS];
+    Worker workers[]; /* one for each thread */
+} Workspace;
+
+/* Some iterations, for every environment. */
+typedef struct {
+    const Call *call;
+    Workspace *space;
+    int first, end;
+    Population *shared; /* if the threads share an environment's tiles, not the environments */
+} Job;
+
+#define WORKSPACE_BYTES(threads) (64 + sizeof(Workspace) + (size_t)(threads) * sizeof(Worker))
+
+static void run(const Call *call, bool in_parallel, Task *task, Job *job, int items) {
+    if (in_parallel && call->threads > 1 && items > 1)
+        call->in_parallel(task, job, items, call->threads);
+    else
+        EACH(item, items) task(job, item, 0);
+}
+
+static void begin(Env *env, const Call *call, int index) {
+    Memory *memory = &call->after[index];
+    if (call->before != call->after) *memory = call->before[index];
+    env->call = call;
+    env->tables = call->tables;
+    env->memory = memory;
+    env->index = index;
+    env->is_due = memory->clock % REPLAN_EVERY == 0;
+    env->has_found = env->was_outside = false;
+    set_range(env);
+    EACH(a, call->applied ? ACTIONS : 0)
+        memory->sent[SENT - 1 - DELAY][a] =
+            encode(call->tables, a, call->applied[index * ACTIONS + a]);
+}
+
+static void begin_search(Env *env, Scratch *scratch) {
+    if (RECALL > 0) recall(env);
+    if (env->call->low)
+        EACH_NUMBER(k, a) {
+            real most = env->range.width[a] * (ADAPTS ? STD_CEILING : 1);
+            env->memory->std[k][a] = clamp(env->memory->std[k][a], 0, most);
+        }
+    if (PROPOSALS) propose(env, scratch);
+}
+
+/* For a caller who asks for the details. */
+static void report(const Population *p, int iteration, int weighed) {
+    const Call *call = p->env->call;
+    size_t env = (size_t)p->env->index, bytes = (size_t)p->count * sizeof(real);
+    memcpy(call->costs + (env * ITERATIONS + (size_t)iteration) * SAMPLES, p->cost, bytes);
+    memcpy(call->violations + env * SAMPLES, p->violation, CONSTRAINED ? bytes : 0);
+    memcpy(call->weights + env * SAMPLES, p->weight, (size_t)weighed * sizeof(real));
+    EACH(half, 2)
+        EACH(b, p->blocks)
+            EACH_NUMBER(k, a) {
+                real *row =
+                    call->samples + ((env * KNOTS + (size_t)k) * ACTIONS + (size_t)a) * SAMPLES;
+                store(row + first_of_block(p, half, b), p->samples[half * p->blocks + b][k][a],
+                      left_in_block(p, half, b));
+            }
+}
+
+static void tile_task(void *job, int tile, int worker) {
+    const Job *of = job;
+    try_tile(of->shared, &of->space->workers[worker].scratch, tile);
+}
+
+static void search_task(void *job, int index, int worker) {
+    Job *of = job;
+    Env *env = &of->space->envs[index];
+    Population *p = &of->space->workers[worker].population;
+    Scratch *scratch = &of->space->workers[worker].scratch;
+    if (!env->is_due) return;
+    if (of->first == 0) begin_search(env, scratch);
+    for (int i = of->first; i < of->end; i++) {
+        begin_population(p, env, (int)env->tables->populations[i]);
+        int tiles = PARTS(p->blocks, TILE), weighed = (int)env->tables->weighed[i];
+        if (of->shared) run(of->call, true, tile_task, job, tiles);
+        else
+            EACH(tile, tiles) try_tile(p, scratch, tile);
+        EACH(tile, tiles) env->was_outside |= p->was_outside[tile];
+        refit(p, weighed);
+        if (of->call->costs) report(p, i, weighed);
+    }
+}
+
+/* Iterate at least once, and then while another iteration is expected to fit. */
+static int search(const Call *call, Workspace *space) {
+    Job job = {call, space, 0, 0, ENVS < call->threads ? &space->workers[0].population : NULL};
+    double began = call->clock ? call->clock() : 0;
+    while (job.end < ITERATIONS) {
+        job.first = job.end;
+        job.end = call->clock ? job.first + 1 : ITERATIONS;
+        run(call, !job.shared, search_task, &job, ENVS);
+        double spent = call->clock ? call->clock() - began : 0;
+        if (call->clock && spent + spent / job.end > call->seconds) break;
+    }
+    return job.end;
+}
+
+static void as_actions(const Env *env, real (*steps)[ACTIONS], int count, real *actions) {
+    EACH(t, count)
+        EACH(a, ACTIONS)
+            actions[t * ACTIONS + a] =
+                executed(env->tables, a, steps[t][a], env->range.low[a], env->range.high[a]);
+}
+
+static void act(Env *env, Scratch *scratch) {
+    const Call *call = env->call;
+    real step[1][ACTIONS];
+    conclude(env);
+    if (call->chosen) call->chosen[env->index] = *env->memory;
+    if (call->found) call->found[env->index] = env->has_found || !env->is_due;
+    if (call->actions) {
+        real *actions = call->actions + (size_t)env->index * HORIZON * ACTIONS;
+        planned(env, scratch->plans, HORIZON, (real(*)[ACTIONS])actions);
+        as_actions(env, (real(*)[ACTIONS])actions, HORIZON, actions);
+    }
+    planned(env, scratch->plans, 1, step);
+    as_actions(env, step, 1, call->action + env->index * ACTIONS);
+    advance(env, step[0]);
+    reopen(env->tables, env->memory);
+}
+
+static int take_step(Call *call) {
+    Workspace *space = (Workspace *)(((uintptr_t)call->workspace + 63) & ~(uintptr_t)63);
+    bool is_due = false;
+    int result = 0;
+    EACH(i, ENVS) {
+        begin(&space->envs[i], call, i);
+        is_due |= space->envs[i].is_due;
+    }
+    call->iterations = is_due ? search(call, space) : 0;
+    EACH(i, ENVS) {
+        Env *env = &space->envs[i];
+        result |=
+            (env->is_due && !env->has_found ? FAILED : 0) | (env->was_outside ? WAS_OUTSIDE : 0);
+        act(env, &space->workers[0].scratch);
+    }
+    return result;
+}

@@ -1,0 +1,118 @@
+/* One pool of threads for all the planners of a process.
+ *
+ * The caller works too, and waits only for items that a helper has begun. Where other processes
+ * keep the cores busy, a helper can be put aside in the middle of one. So after a job that threads
+ * made slower, the next jobs run without them, for longer each time that it happens.
+ */
+
+#define _POSIX_C_SOURCE 200809L
+#include <pthread.h>
+#include <signal.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <time.h>
+
+typedef void Task(void *job, int item, int worker);
+
+enum { LONGEST_PAUSE = 4096, STACK_BYTES = 8 << 20 };
+
+static struct {
+    pthread_mutex_t in_use, lock;
+    pthread_cond_t has_work, is_done;
+    Task *task;
+    void *job;
+    int items, next, finished, threads, helpers; /* under `lock` */
+    int pause, jobs_alone;                       /* under `in_use` */
+} pool;
+
+static double seconds_on(clockid_t clock) {
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+/* Take items until none is left, and say how many. The lock is held before and after. */
+static int work(int worker) {
+    int taken = 0;
+    for (; pool.next < pool.items && worker < pool.threads; taken++) {
+        int item = pool.next++;
+        pthread_mutex_unlock(&pool.lock);
+        pool.task(pool.job, item, worker);
+        pthread_mutex_lock(&pool.lock);
+        if (++pool.finished == pool.items) pthread_cond_signal(&pool.is_done);
+    }
+    return taken;
+}
+
+static void *help(void *worker) {
+    pthread_mutex_lock(&pool.lock);
+    for (;;) {
+        work((int)(intptr_t)worker);
+        pthread_cond_wait(&pool.has_work, &pool.lock);
+    }
+    return NULL;
+}
+
+/* Helpers leave signals to the program's own threads. */
+static bool start_helper(int worker) {
+    pthread_t thread;
+    pthread_attr_t attributes;
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    bool has_started = pthread_create(&thread, &attributes, help, (void *)(intptr_t)worker) == 0;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    pthread_attr_destroy(&attributes);
+    return has_started;
+}
+
+/* Also in the child of a fork, which has none of the helpers. */
+static void empty_pool(void) {
+    pthread_mutex_init(&pool.in_use, NULL);
+    pthread_mutex_init(&pool.lock, NULL);
+    pthread_cond_init(&pool.has_work, NULL);
+    pthread_cond_init(&pool.is_done, NULL);
+    pool.items = pool.next = pool.helpers = pool.pause = pool.jobs_alone = 0;
+}
+
+__attribute__((constructor)) static void load(void) {
+    empty_pool();
+    pthread_atfork(NULL, NULL, empty_pool);
+}
+
+static void share(Task *task, void *job, int items, int threads) {
+    double began = seconds_on(CLOCK_MONOTONIC), used = seconds_on(CLOCK_THREAD_CPUTIME_ID);
+    pthread_mutex_lock(&pool.lock);
+    while (pool.helpers < threads - 1 && start_helper(pool.helpers + 1)) pool.helpers++;
+    pool.task = task;
+    pool.job = job;
+    pool.items = items;
+    pool.threads = threads;
+    pool.next = pool.finished = 0;
+    pthread_cond_broadcast(&pool.has_work);
+    int taken = work(0);
+    while (pool.finished < items) pthread_cond_wait(&pool.is_done, &pool.lock);
+    pthread_mutex_unlock(&pool.lock);
+
+    double alone = (seconds_on(CLOCK_THREAD_CPUTIME_ID) - used) * items / taken;
+    if (seconds_on(CLOCK_MONOTONIC) - began > 0.95 * alone) {
+        pool.jobs_alone = pool.pause;
+        pool.pause = pool.pause < LONGEST_PAUSE ? 3 * pool.pause + 1 : pool.pause;
+    } else {
+        pool.pause = pool.pause * 7 / 8;
+    }
+}
+
+void in_parallel(Task *task, void *job, int items, int threads) {
+    bool is_shared = false;
+    if (pthread_mutex_trylock(&pool.in_use) == 0) {
+        is_shared = pool.jobs_alone == 0;
+        if (is_shared) share(task, job, items, threads);
+        else pool.jobs_alone--;
+        pthread_mutex_unlock(&pool.in_use);
+    }
+    for (int item = 0; !is_shared && item < items; item++) task(job, item, 0);
+}

@@ -1,0 +1,158 @@
+"""A built planner, and the foreign call that takes one step with it."""
+
+import ctypes
+import math
+import threading
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cem_torch import limits
+from cem_torch.planning.engines.native import build, source, text
+from cem_torch.planning.engines.native.packing import Layout, Packed
+from cem_torch.planning.engines.native.program import Program
+from cem_torch.planning.memory import Details, Given, Step, Tried
+
+_WORTH_THREADS = 6_000_000  # operations of one iteration, below which waking a thread costs more
+FAILED, WAS_OUTSIDE = 1, 2
+_DETAILS = ("chosen", "found", "costs", "violations", "weights", "samples")
+
+
+class _Call(ctypes.Structure):
+    """`Call` of state.h."""
+
+    _fields_ = (
+        *(
+            (name, ctypes.c_void_p)
+            for name in (
+                *("tables", "tensors", "workspace", "before", "after", "action"),
+                *("low", "high", "applied", "chosen", "actions", *_DETAILS[1:]),
+                *("in_parallel", "clock"),
+            )
+        ),
+        ("seconds", ctypes.c_double),
+        ("threads", ctypes.c_int),
+        ("iterations", ctypes.c_int),
+    )
+
+
+class Kernel:
+    """Attributes:
+    source: The whole C text.
+    was_outside: Whether an index has been out of range.
+    """
+
+    def __init__(self, program: Program) -> None:
+        eager, model = program.eager, text.ModelText(program)
+        self.problem, self.dtype, self.buffers = eager.problem, eager.dtype, list(model.buffers)
+        self._tables, self._settings = source.tables(program), source.settings(program)
+        header = source.settings_header(program, self._tables)
+        self.source = source.assembled("hosted.c", settings=header, model=model.source)
+        self.library = library = build.library(self.source)
+        library.workspace_bytes.restype = library.memory_bytes.restype = ctypes.c_size_t
+        self.layout, self.was_outside = Layout(self._settings), False
+        assert library.memory_bytes() == self.layout.struct.itemsize
+
+        envs, self._given = self._settings["ENVS"], len(program.given)
+        self._threads = torch.get_num_threads() if _is_large(program, self._settings) else 1
+        size = library.workspace_bytes(self._threads)
+        limits.check_fits("the sampled plans", size, eager.device, "num_samples or horizon")
+        self._workspace = torch.empty(size, dtype=torch.uint8, device="cpu")
+        self._like_memory = self._workspace.new_empty(envs * self.layout.struct.itemsize)
+        self._like_action = self._tables["low"].new_empty(envs, *eager.timeline.actions.shape)
+        self._pointers = _pointers(self._tables.values())
+        self._tensors = _pointers(buffer.tensor for buffer in self.buffers)
+        self._call = call = _Call(seconds=math.inf, threads=self._threads)
+        call.tables, call.tensors = map(ctypes.addressof, (self._pointers, self._tensors))
+        call.workspace = self._workspace.data_ptr()
+        if self._threads > 1:
+            pool = build.library(source.assembled("threads.c"))
+            call.in_parallel = ctypes.cast(pool.in_parallel, ctypes.c_void_p)
+        self._step, self._argument, self._lock = library.step, ctypes.byref(call), threading.Lock()
+
+    def rebind(self) -> None:
+        """Look again where the model's tensors lie."""
+        self._tensors[:] = [buffer.tensor.data_ptr() for buffer in self.buffers]
+
+    def step(
+        self,
+        memory: Packed,
+        parts: list[Tensor],
+        given: Given,
+        deadline: float | None,
+        detailed: bool,
+    ) -> Step:
+        """As `Eager.step`. `parts` are the dense tensors of the state, and then of the context."""
+        call, after, action = (
+            self._call,
+            torch.empty_like(self._like_memory),
+            torch.empty_like(self._like_action),
+        )
+        optional = self._room_for_details() if detailed else {}
+        if given.bounds is not None:
+            optional["low"], optional["high"] = (x.contiguous() for x in given.bounds)
+        if given.applied is not None:
+            optional["applied"] = given.applied.contiguous()
+        with self._lock:
+            self._tensors[: self._given] = [part.data_ptr() for part in parts]
+            call.before, call.after, call.action = (
+                memory.data.data_ptr(),
+                after.data_ptr(),
+                action.data_ptr(),
+            )
+            if deadline is not None or call.seconds < math.inf:
+                call.seconds = math.inf if deadline is None else deadline - time.perf_counter()
+            try:
+                for name, tensor in optional.items():
+                    setattr(call, name, tensor.data_ptr())
+                result = self._step(self._argument)
+            finally:
+                for name in optional:
+                    setattr(call, name, None)
+            details = self._details(optional, call.iterations) if detailed else None
+        self.was_outside |= result >= WAS_OUTSIDE
+        action = action.long() if self.layout.choices else action
+        return Step(action, Packed(self.layout, after), bool(result & FAILED), details)
+
+    def _room_for_details(self) -> dict[str, Tensor]:
+        envs, samples, knots, size = map(
+            self._settings.get, ("ENVS", "SAMPLES", "KNOTS", "ACTIONS")
+        )
+        zeros: Any = self._like_action.new_zeros
+        return {
+            "chosen": torch.empty_like(self._like_memory),
+            "found": zeros(envs, dtype=torch.bool),
+            "costs": zeros(envs, self.problem.iterations, samples),
+            "violations": zeros(envs, samples),
+            "weights": zeros(envs, samples),
+            "samples": zeros(envs, knots, size, samples),
+        }
+
+    def _details(self, written: dict[str, Tensor], iterations: int) -> Details:
+        counts, last = self.problem.populations[:iterations], None
+        costs = [written["costs"][:, i, :count].T for i, count in enumerate(counts)]
+        if counts:
+            count, weighed = counts[-1], int(self._tables["weighed"][iterations - 1])
+            samples = written["samples"][..., :count].permute(1, 2, 0, 3)
+            violations = (
+                written["violations"][:, :count].T if self._settings["CONSTRAINED"] else None
+            )
+            last = Tried(samples, costs[-1], violations, written["weights"][:, :weighed].T)
+        return Details(
+            Packed(self.layout, written["chosen"]).unpack(), written["found"], costs, last
+        )
+
+
+def _is_large(program: Program, settings: dict[str, Any]) -> bool:
+    each_step = text.operations(program.functions["transition"]) + 30 * settings["ACTIONS"]
+    rollout = each_step * settings["HORIZON"] + text.operations(program.functions["finish"])
+    return (
+        math.prod(settings[n] for n in ("ENVS", "SAMPLES", "PARTICLES")) * rollout > _WORTH_THREADS
+    )
+
+
+def _pointers(tensors: Any) -> Any:
+    addresses = [tensor.data_ptr() for tensor in tensors]
+    return (ctypes.c_void_p * len(addresses))(*addresses)

@@ -1,0 +1,56 @@
+"""A planner's memory as the C structs of `state.h`, one for each environment."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from cem_torch.distributions import Categorical, Normal
+from cem_torch.planning.memory import Memory
+
+_AS_THEY_ARE = ("plan", "move", "sent", "clock", "left")
+
+
+class Layout:
+    def __init__(self, settings: dict[str, Any]) -> None:
+        real, plan = f"f{settings['REAL_BYTES']}", (settings["KNOTS"], settings["ACTIONS"])
+        self.kept, self.choices = settings["KEPT"], settings["CHOICES"]
+        steps, size = (settings["HORIZON"], settings["REALS"]) if settings["REFINES"] else (1, 1)
+        fields = [
+            ("keys", "i8", (2,)),
+            *((name, "i8", ()) for name in ("clock", "left", "assumed")),
+            *((name, real, plan) for name in ("mean", "std", "plan", "move")),
+            ("kept", real, (self.kept or 1, *plan)),
+            ("probs", real, (*plan, self.choices) if self.choices else (1, plan[1], 1)),
+            ("sent", real, (settings["SENT"], plan[1])),
+            ("gains", real, (steps, plan[1], size)),
+            ("path", real, (steps, size)),
+        ]
+        self.struct = np.dtype(fields, align=True)
+
+    def pack(self, memory: Memory) -> "Packed":
+        structs = np.zeros(len(memory.clock), self.struct)
+        fields = {name: getattr(memory, name) for name in (*_AS_THEY_ARE, "keys", "assumed")}
+        for name, tensor in (fields | memory.distribution.parameters()).items():
+            structs[name] = tensor.numpy()
+        structs["kept"][:, : self.kept] = memory.kept.numpy()
+        return Packed(self, torch.from_numpy(structs.view(np.uint8)))
+
+
+class Packed(NamedTuple):
+    layout: Layout
+    data: torch.Tensor  # bytes
+
+    def unpack(self) -> Memory:
+        layout = self.layout
+        structs = self.data.numpy().view(layout.struct)
+        fields = {
+            name: torch.from_numpy(structs[name].copy()) for name in layout.struct.names or ()
+        }
+        family, names = (Categorical, ["probs"]) if layout.choices else (Normal, ["mean", "std"])
+        return Memory(
+            distribution=object.__new__(family).replace(**{name: fields[name] for name in names}),
+            kept=fields["kept"][:, : layout.kept],
+            assumed=fields["assumed"].bool(),
+            **{name: fields[name] for name in (*_AS_THEY_ARE, "keys")},
+        )

@@ -1,0 +1,193 @@
+"""A planner's model as functions of one row, whose inputs and outputs are named as in C."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cem_torch.functions import copy
+from cem_torch.planning.arguments import returned_actions
+from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.engines.native.expressions import (
+    Graph,
+    Node,
+    TooLarge,
+    Unsupported,
+    kind_of,
+    merged,
+)
+from cem_torch.planning.engines.native.trace import Tracer
+from cem_torch.planning.memory import Given
+from cem_torch.planning.models import Carry, Rows, StepModel, spread
+from cem_torch.tree import Tree, leaves, tree_map
+
+Function = dict[str, Node]  # what is assigned to each C lvalue
+_FIELDS = {"f32": "x", "f64": "x", "i64": "whole", "bool": "flag"}
+
+
+def program_of(eager: Eager, given: Given) -> "Program":
+    try:
+        return Program(eager, given, replays_all=False)
+    except TooLarge:
+        raise
+    except Unsupported:
+        return Program(eager, given, replays_all=True)
+
+
+class Program:
+    """Traces the eager engine's own code, with two rows for each particle of one environment.
+
+    Attributes:
+        functions: "start", "transition", "finish" and "policy". A model of whole sequences
+            is all in "finish".
+        given: The buffers of the state's parts, and then of the context's.
+        sizes: How many numbers of the state each field of a `Rollout` holds.
+    """
+
+    def __init__(self, eager: Eager, given: Given, replays_all: bool) -> None:
+        self.eager, self.real = eager, kind_of(eager.dtype)
+        self.tracer, self.graph = Tracer(replays_all), Graph(simplifies=True)
+        self._state, self._context = tree_map(lambda x: copy(x[:1]), (given.state, given.context))
+        parts, values = leaves((self._state, self._context)), self.tracer.values
+        self.given = [values.add(x, "given", x.numel()).buffer for x in parts]
+        self.part_sizes = [x.numel() for x in leaves(self._state)]
+        self.sizes: Counter[str] = Counter()
+        self._names = tree_map(self._name_state, self._state)
+
+        self.functions: dict[str, Function] = {"transition": {}, "policy": {}}
+        model, particles = eager.problem.model, eager.scorer.particles
+        self._trace("start", lambda _: (self._names, self._rows_of_state(1)), 1)
+        if isinstance(model, StepModel):
+            self._trace("transition", self._transition, particles)
+            self._trace("finish", self._finish, particles)
+        else:
+            self._trace("finish", self._sequence, particles)
+        if model.policy is not None:
+            self._trace("policy", self._policy, 1)
+
+    def input(self, name: str) -> Node:
+        """The real number that a function reads from this C expression."""
+        return self.graph.node("input", self.real, (), name)
+
+    def _trace(self, name: str, run: Callable[[int], tuple[Tree, Tree]], particles: int) -> None:
+        """`run` returns C names and, in the same structure, tensors that lead with the rows."""
+        run(particles)  # so that what the model sets up on first use is not traced
+        with self.tracer.following():
+            names, tensors = run(particles)
+        outputs: dict[str, tuple[Node, ...]] = {}
+
+        def collect(tensor: Tensor, targets: Any) -> None:
+            # Actions are real numbers in C, even where the model is given integers.
+            is_real = tensor.is_floating_point() or targets == self._action_names("r->previous")
+            rows = self.tracer.values.nodes(tensor, self.real if is_real else None)
+            columns = rows.reshape(len(rows), math.prod(rows.shape[1:])).T
+            outputs.update(zip(np.ravel(targets), map(tuple, columns), strict=True))
+
+        tree_map(collect, tensors, names)
+        self.functions[name] = dict(
+            zip(outputs, merged([*outputs.values()], self.graph), strict=True)
+        )
+
+    def _transition(self, particles: int) -> tuple[Tree, Tree]:
+        problem, carry = self.eager.problem, self._carry(particles)
+        action = self._actions("action", particles)
+        discount = noise = None
+        if problem.discount != 1:
+            discount = self._input(carry.cost.new_ones(1), "now->discount", 2 * particles)
+        if problem.is_noisy:
+            count = iter(range(sum(self.part_sizes)))
+
+            def drawn(part: Tensor) -> Tensor:
+                names = [f"now->noise[{next(count)}]" for _ in range(part.numel())]
+                return self._input(carry.cost.new_zeros(particles, *part.shape[1:]), names, 2)[None]
+
+            noise = tree_map(drawn, self._state)
+        rows = self._rows(particles)
+        after = self.eager.scorer.stretch(
+            carry, action[None], self._time(particles), discount, noise, rows
+        )
+        previous = self._action_names("r->previous")
+        return Carry(self._names, previous, "r->cost", "r->violation", "r->running"), after  # type: ignore[arg-type]
+
+    def _finish(self, particles: int) -> tuple[Tree, Tree]:
+        return "r->cost", self.eager.scorer.finish(self._carry(particles), self._rows(particles))
+
+    def _sequence(self, particles: int) -> tuple[Tree, Tree]:
+        problem = self.eager.problem
+        steps = range(problem.delay + problem.horizon)
+        actions = torch.stack([self._actions("action", particles, t) for t in steps])
+        state, previous = self._state_inputs(particles), self._actions("r->previous", particles)
+        return "r->cost", self.eager.scorer.whole(state, actions, previous, self._rows(particles))
+
+    def _policy(self, _: int) -> tuple[Tree, Tree]:
+        policy, carry = self.eager.problem.model.policy, self._carry(1)
+        assert policy is not None
+        extras = {"t": self._time(1).expand(2), "previous_action": carry.previous}
+        wanted = policy(carry.state, **extras, **self._rows(1).extras())
+        return self._action_names("action"), returned_actions(
+            "policy", wanted, 2, self.eager.timeline
+        )
+
+    def _carry(self, particles: int) -> Carry:
+        model = self.eager.problem.model
+        assert isinstance(model, StepModel)
+        looks_back = self.eager.problem.names("previous_action")
+        previous = self._actions("r->previous", particles) if looks_back else None
+        carry = model.begin(self._state_inputs(particles), previous, self.eager.dtype)
+        totals = tree_map(self._input, carry[2:], ("r->cost", "r->violation", "r->running"))
+        return Carry(*carry[:2], *totals)
+
+    def _rows(self, particles: int) -> Rows:
+        rows = self.eager.scorer.rows(self._context, particles, 1, 2)
+        if rows.env_index is None:
+            return rows
+        env_index, values = rows.env_index.clone(), self.tracer.values
+        with self.tracer.aside():
+            values.define(env_index, values.graph.node("env_index", "i64"))
+        return rows._replace(env_index=env_index)
+
+    def _rows_of_state(self, particles: int) -> Tree:
+        return tree_map(lambda x: spread(x, 2 * particles), self._state)
+
+    def _state_inputs(self, particles: int) -> Tree:
+        return tree_map(self._input, self._rows_of_state(particles), self._names)
+
+    def _actions(self, name: str, particles: int, step: int = 0) -> Tensor:
+        timeline = self.eager.timeline
+        with self.tracer.aside():
+            rest = timeline.executed(timeline.rest[None, :, None, None], timeline.actions.range)[0]
+            rest = spread(rest, 2 * particles)
+        return self._input(rest, self._action_names(name, step), kind=self.real)
+
+    def _action_names(self, name: str, step: int = 0) -> list[str]:
+        size = self.eager.timeline.actions.size
+        return [f"{name}[{step * size + i}]" for i in range(size)]
+
+    def _time(self, particles: int) -> Tensor:
+        return self._input(
+            torch.tensor([self.eager.problem.delay], device="cpu"), "now->t", 2 * particles
+        )
+
+    def _input(self, like: Tensor, names: Any, shared: int = 1, kind: str | None = None) -> Tensor:
+        """A tensor whose rows hold these C values, each row for `shared` rows of the batch."""
+        values = self.tracer.values
+        with self.tracer.aside():
+            tensor = copy(like)
+            node = partial(values.graph.node, "input", kind or kind_of(like.dtype), ())
+            owners = (range(i * shared, (i + 1) * shared) for i in range(len(like)))
+            values.define(
+                tensor, [[node(str(n), rows) for n in np.ravel(names)] for rows in owners]
+            )
+        return tensor
+
+    def _name_state(self, part: Tensor) -> list[str]:
+        field = _FIELDS[kind_of(part.dtype)]
+        self.sizes[field] += part.numel()
+        return [
+            f"r->{field}[{i}]" for i in range(self.sizes[field] - part.numel(), self.sizes[field])
+        ]

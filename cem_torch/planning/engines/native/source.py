@@ -1,0 +1,174 @@
+"""A planner as one C file: its settings, the package's runtime, and its model."""
+
+import functools
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cem_torch.planning import adaptive, noise, recall, sampling, scoring
+from cem_torch.planning.engines.native import text
+from cem_torch.planning.engines.native.program import Program
+from cem_torch.planning.models import SequenceModel
+from cem_torch.planning.spaces import Choices
+from cem_torch.planning.spline import Spline
+
+_MOST_LANES = 8
+
+
+def assembled(name: str, **generated: str) -> str:
+    """A file of the runtime with everything that it includes. `generated` are headers, by stem."""
+    stem = Path(name).stem
+    content = generated[stem] if stem in generated else _read(name)
+    return re.sub(
+        r'^#include "(.+)"\n', lambda m: assembled(m[1], **generated), content, flags=re.M
+    )
+
+
+def settings_header(program: Program, tables: dict[str, Tensor]) -> str:
+    def written(value: Any) -> str:
+        if isinstance(value, float):
+            return f"((real){text.literal(value, 'f64')})"
+        return value if isinstance(value, str) else str(int(value))
+
+    lines = [f"#define {name} {written(value)}" for name, value in settings(program).items()]
+    fields = [f"    const {text.C_TYPES[x.dtype]} *{name};" for name, x in tables.items()]
+    head = [
+        "/* The planner's settings, and the tables of its method. */",
+        "",
+        "#include <stdint.h>",
+        "",
+    ]
+    return "\n".join([*head, *lines, "", "typedef struct {", *fields, "} Tables;", ""])
+
+
+def settings(program: Program) -> dict[str, Any]:
+    eager = program.eager
+    problem, sampler, curve, actions = (
+        eager.problem,
+        eager.sampler,
+        eager.timeline.curve,
+        eager.timeline.actions,
+    )
+    method, weighting = problem.method, sampler.weightings[problem.populations[0]]
+    return {
+        "REAL_BYTES": eager.dtype.itemsize,
+        "INLINES_FUNCTIONS": text.inlines_functions(program),
+        # The problem
+        "ENVS": problem.num_envs or 1,
+        "HORIZON": problem.horizon,
+        "DELAY": problem.delay,
+        "SENT": problem.num_sent,
+        "REPLAN_EVERY": problem.replan_every,
+        "RESTS_ON_FAILURE": problem.on_failure == "rest",
+        "ACTIONS": actions.size,
+        "CHOICES": actions.even.shape[1] if isinstance(actions, Choices) else 0,
+        "WHOLE_ACTIONS": actions.whole,
+        "LIMITS_CHANGE": problem.changes is not None,
+        "KNOTS": curve.num_knots,
+        "SPACING": curve.spacing if isinstance(curve, Spline) else 1,
+        "TAPS": len(curve.index) if isinstance(curve, Spline) else 0,
+        # The model
+        "SEQUENCE": isinstance(problem.model, SequenceModel),
+        "REALS": program.sizes["x"],
+        "INTEGERS": program.sizes["whole"],
+        "FLAGS": program.sizes["flag"],
+        "STATE_PARTS": len(program.part_sizes),
+        "NOISES": sum(program.part_sizes) * problem.is_noisy,
+        "NOISE_STREAM": f"{scoring.NOISE_STREAM}u",
+        "PARTICLES": problem.particles or 1,
+        "RISKS_WORST": problem.risk == "worst",
+        "RISKS_TAIL": problem.risk == "cvar",
+        "DISCOUNTED": problem.discount != 1,
+        "CONSTRAINED": problem.model.constraint is not None,
+        "PROPOSALS": problem.policy_samples or 0,
+        # Sampling
+        "ITERATIONS": problem.iterations,
+        "SAMPLES": max(problem.populations),
+        "COLUMNS": problem.num_samples + _MOST_LANES,
+        "KEPT": problem.num_kept,
+        "SAMPLES_MEAN": problem.samples_mean,
+        "COLOURED": sampler.colouring is not None,
+        "COLOUR_BLOCK": noise.BLOCK,
+        "ENVELOPED": sampler.envelopes is not None,
+        "STRIDES": sampler.strides is not None,
+        "ADAPTS": problem.adapts,
+        "NEIGHBOURS": 0 if sampler.edits is None else sampler.edits[0].shape[1],
+        "OVERSHOOT": float(sampler.overshoot),
+        "NARROWEST": sampling.NARROWEST,
+        "RECALL": float(method.recall),
+        "RECALL_GAIN": float(method.recall_gain),
+        "MATCHES": recall.MATCHES,
+        # Refitting
+        "ELITIST": weighting.elite_fraction is not None,
+        "RANKED": weighting.ranked,
+        "TEMPERATURE": float(weighting.temperature or 0),
+        "TARGET_ESS": repr(float(weighting.target_ess or 0)),
+        "CONTROL_COST": float(sampler.control_cost),
+        "SMOOTHING": float(method.smoothing),
+        "STD_WEIGHT": sampler.std_weight,
+        "GAIN": sampler.gain if problem.adapts else 0.0,
+        "STD_FLOOR": adaptive.FLOOR,
+        "STD_CEILING": adaptive.CEILING,
+        "EXECUTES_BEST": method.execute == "best",
+        "REFINES": 0,
+    }
+
+
+def tables(program: Program) -> dict[str, Tensor]:
+    """The eager engine's own tables, dense. One that the planner does not use is empty."""
+    eager = program.eager
+    problem, sampler, timeline = eager.problem, eager.sampler, eager.timeline
+    actions, curve = timeline.actions, timeline.curve
+    reals = torch.empty(0, dtype=eager.dtype, device="cpu")
+    integers, singles = reals.long(), reals.float()
+
+    def by_sample(table: Tensor | None) -> Tensor:
+        """With room for a whole vector to be read at any column."""
+        return reals if table is None else torch.nn.functional.pad(table, (0, _MOST_LANES))
+
+    def by_action(value: Any) -> Tensor:
+        return (
+            torch.as_tensor(value, dtype=eager.dtype, device="cpu").flatten().expand(actions.size)
+        )
+
+    fall, rise = (reals, reals) if timeline.changes is None else timeline.changes
+    own, wide = sampler.axes or (None, None)
+    neighbours, edit_weights, edit_amounts = sampler.edits or (integers, reals, None)
+    weighed = [sampler.weightings[count].num_elites(count) for count in problem.populations]
+    found = {
+        **{name: getattr(actions, name) for name in ("low", "high", "origin", "unit")},
+        **{name: getattr(timeline, name) for name in ("std", "rest", "rest_action")},
+        "lowest": by_action(actions.range.lowest),
+        "highest": by_action(actions.range.highest),
+        "even": getattr(actions, "even", reals),
+        "fall": fall,
+        "rise": rise,
+        "tap_knots": getattr(curve, "index", integers),
+        "tap_weights": getattr(curve, "weights", reals),
+        "discounts": reals if eager.scorer.discounts is None else eager.scorer.discounts,
+        "tail_shares": eager.scorer.tail_shares,
+        "part_sizes": integers.new_tensor(program.part_sizes),
+        "populations": integers.new_tensor(problem.populations),
+        "weighed": integers.new_tensor(weighed),
+        **{
+            f"colour_{n}": getattr(sampler.colouring, n, singles)
+            for n in ("first", "carry", "fresh")
+        },
+        "envelopes": by_sample(sampler.envelopes),
+        "strides": by_sample(sampler.strides),
+        "own_axes": by_sample(own),
+        "wide_axes": by_sample(wide),
+        "neighbours": neighbours,
+        "edit_weights": edit_weights,
+        "edit_amounts": by_sample(edit_amounts),
+        "longest_move": getattr(sampler, "longest_move", reals),
+    }
+    return {name: table.contiguous() for name, table in found.items()}
+
+
+@functools.cache
+def _read(name: str) -> str:
+    return (Path(__file__).parent / "c" / name).read_text()
