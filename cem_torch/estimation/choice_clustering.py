@@ -1,14 +1,50 @@
 """Components of independent choices for weighted points, as many as held-out points support."""
 
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
 from cem_torch import step
+from cem_torch.distributions import Bernoulli, Distribution, Mixture
+from cem_torch.distributions.categorical import one_hot
+from cem_torch.estimation.clustering import evened, thinned
 
 _SIZES = (2, 4, 8, 16, 32, 48)
 
 
-def cluster_choices(points: Tensor, weights: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
+class Choices(Mixture):
+    """A mixture in the family of a Bernoulli or categorical nominal, which chooses its own size."""
+
+    def __init__(self, components: list[Distribution], probs: Tensor, nominal: Any) -> None:
+        self.parts, self.probs = dict(enumerate(components)), probs
+        self.origin = {"nominal": nominal}
+
+    def fit(self, samples: Tensor, weights: Tensor) -> Self:
+        nominal = self.origin["nominal"]
+        (samples, weights), table = thinned(samples, weights), table_of(nominal)
+        masses, tables = _cluster(one_hot(samples, table).to(table), weights, table)
+        return type(self)([member(nominal, one) for one in tables], evened(masses), nominal)
+
+    @staticmethod
+    def joined(parts: list["Choices"], shares: Tensor) -> "Choices":
+        """The mixture of `parts`, as one."""
+        probs = torch.cat([share * p.probs for p, share in zip(parts, shares, strict=True)])
+        return Choices([c for p in parts for c in p.components], probs, parts[0].origin["nominal"])
+
+
+def table_of(nominal: Any) -> Tensor:
+    """The probability of each value of each variable: (..., values)."""
+    probs = nominal.probs
+    return torch.stack([1 - probs, probs], -1) if isinstance(nominal, Bernoulli) else probs
+
+
+def member(nominal: Distribution, table: Tensor) -> Distribution:
+    """The member of the nominal's family that has this table."""
+    return nominal.replace(probs=table[..., 1] if isinstance(nominal, Bernoulli) else table)
+
+
+def _cluster(points: Tensor, weights: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
     """Masses (K,) and probabilities (K, ..., values) for one-hot points (N, ..., values)."""
     points, prior = points.flatten(1), nominal.flatten()
     size, best = 1, -torch.inf

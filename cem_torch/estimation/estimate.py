@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import torch
 
 from cem_torch import checks, limits
 from cem_torch.distributions import Bernoulli, Categorical, Distribution
-from cem_torch.distributions.base import Smoothing, any_sample, first_parameter, sample_shape
+from cem_torch.distributions.base import Smoothing, any_sample, sample_shape
 from cem_torch.estimation import textbook
-from cem_torch.estimation.adaptation import Adaptation
-from cem_torch.estimation.final import sample_until
+from cem_torch.estimation.final import by_mixture, sample_until
+from cem_torch.estimation.margins import Performance
 from cem_torch.estimation.proposal import NormalMixture
 from cem_torch.estimation.result import Estimate, conclude, not_reached
 from cem_torch.estimation.sampler import Sampler
@@ -21,6 +22,7 @@ from cem_torch.estimation.spaces import (
     Space,
     Standard,
     as_nominal,
+    device_for,
     own_space,
     standard_space,
     uncovered_share,
@@ -48,7 +50,8 @@ def estimate_probability(
     """Estimate P(performance(X) >= level), however small.
 
     Args:
-        performance: `(M, d) -> (M,)`. It is given float64.
+        performance: `(M, d) -> (M,)`, given float64. Or `(M, d) -> (M, k)` for k margins, each in
+            its own units, of which any one reaching the level is the event.
         nominal: The distribution of X: one of `cem_torch.distributions`, or a list of marginals
             from `torch.distributions` or `scipy.stats`.
         direction: ">=", ">", "<=" or "<".
@@ -102,12 +105,8 @@ def estimate_expectation(
         seed: None draws one from torch's global generator.
     """
     level, sign = _event
-    function = Objective(
-        "h" if level is None else "performance",
-        h,
-        Workers(executor, chunk_size),
-        vectorized=vectorized,
-    )
+    kind = partial(Objective, "h") if level is None else Performance
+    function = kind(h, Workers(executor, chunk_size), vectorized=vectorized)
     tuning = {"num_samples": num_samples, "elite_fraction": elite_fraction, "smoothing": smoothing}
     method = _method(method, proposal, tuning, is_event=level is not None)
     if final_samples is not None:
@@ -120,26 +119,26 @@ def estimate_expectation(
         max_evaluations = 1_000_000 + (final_samples or 0)
     budget = checks.integer("max_evaluations", max_evaluations, max(100, final_samples or 0))
 
-    nominal = as_nominal(nominal)
+    device = device_for(nominal, proposal)
+    nominal = as_nominal(nominal, device)
     space = _space(nominal, correlation, method, proposal)
     faults = []
     if proposal is not None:
-        proposal = proposal.to(dtype=torch.float64)
+        proposal = proposal.to(device, torch.float64)
         if not isinstance(proposal, (NormalMixture, Standard)) and (
             share := uncovered_share(nominal, proposal)
         ):
             faults.append(f"the proposal never draws inputs of probability {share:.2g}")
-    device = first_parameter(proposal or space.nominal).device
     if num_samples is not None:
         size = 8 * num_samples * limits.size_of(any_sample(space.nominal))
         limits.check_fits("the samples of a level", size, device, "num_samples")
     generator = torch.Generator(device).manual_seed(checks.seed(seed))
     sampler = Sampler(function, space, level, sign, budget, generator)
-    reserve, adaptation = final_samples or budget // 10, None
+    reserve = final_samples or budget // 10
     if method == "mixture":
-        adaptation = Adaptation(sampler, num_samples)
-        proposal = adaptation.run(reserve)
-    elif method == "crude":
+        final, faults = by_mixture(sampler, num_samples, target_error, final_samples)
+        return not_reached(sampler) if final is None else conclude(final, target_error, faults)
+    if method == "crude":
         proposal = space.nominal
     elif method is not None:
         if smoothing is None:
@@ -157,10 +156,8 @@ def estimate_expectation(
         proposal = search(sampler, *settings)
     if proposal is None:
         return not_reached(sampler)
-    if proposal is space.nominal:
-        adaptation = None
-    tally, proposal = sample_until(sampler, proposal, target_error, final_samples, adaptation)
-    return conclude(sampler, tally, proposal, target_error, faults)
+    final = sample_until(sampler, proposal, target_error, final_samples)
+    return conclude(final, target_error, faults)
 
 
 def _method(

@@ -1,9 +1,14 @@
-"""One-dimensional distributions as functions of a standard normal, accurate in both tails."""
+"""One-dimensional distributions as functions of a standard normal, accurate in both tails.
 
+Each map is checked when it is built. All of this work is done on the host.
+"""
+
+import contextlib
 import copy
 import math
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,73 +16,97 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from cem_torch.distributions.normal import normal_quantile
+from cem_torch.estimation.quantile_tables import REACH, Map, choice_map, enumerated, integrated
 
-Map = Callable[[Tensor], Tensor]
+_DEPTHS = (0.1, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 9, 12, 20, 30, 37)  # stds at which to check
+_GENERIC = ("rv_continuous._ppf", "rv_continuous._cdf", "rv_generic._ppf", "rv_discrete._ppf")
+_TOLERANCE = 2e-3  # of a tail probability
 
-_REACH = 37.5  # stds; a normal tail beyond it underflows float64
-_GRID = 40_001
 
+def quantile_map(marginal: Any, *, ordered: bool = True) -> Map:
+    """The map that takes standard normals (M,) to draws from a torch or SciPy distribution.
 
-def quantile_map(marginal: Any) -> Map:
-    """The map that takes standard normals (M,) to draws from a torch or SciPy distribution."""
-    if isinstance(marginal, td.Distribution):
-        if (marginal.batch_shape + marginal.event_shape).numel() != 1:
-            raise ValueError(f"each marginal must be of one variable, got {marginal}")
-        return _from_torch(_in_float64(marginal))
-    if hasattr(marginal, "icdf") and hasattr(marginal, "iccdf"):
-        return _from_scipy(marginal, marginal.icdf, marginal.iccdf)
-    if hasattr(marginal, "ppf") and hasattr(marginal, "isf"):
-        return _from_scipy(marginal, marginal.ppf, marginal.isf)
-    raise TypeError(
-        f"each marginal must come from torch.distributions or scipy.stats, got {marginal!r}"
-    )
+    It rises, as a copula needs. Without `ordered`, a transform that folds is accepted too.
+    """
+    with _quietly_on_host():
+        if isinstance(marginal, td.Distribution):
+            if (marginal.batch_shape + marginal.event_shape).numel() != 1:
+                raise ValueError(f"each marginal must be of one variable, got {marginal}")
+            quantile = _from_torch(_in_float64(marginal))
+            if ordered and not _rises(quantile, 8):
+                raise ValueError(
+                    "with correlation, each marginal's transforms must rise or fall throughout, "
+                    f"got {getattr(marginal, 'transforms', marginal)}"
+                )
+        elif hasattr(marginal, "icdf") and hasattr(marginal, "iccdf"):
+            quantile = _from_scipy(marginal, marginal.icdf, marginal.iccdf, marginal.ccdf)
+        elif hasattr(marginal, "ppf") and hasattr(marginal, "isf"):
+            quantile = _from_scipy(marginal, marginal.ppf, marginal.isf, marginal.sf)
+        else:
+            raise TypeError(
+                f"each marginal must come from torch.distributions or scipy.stats, got {marginal!r}"
+            )
+    return _hosted(quantile)
 
 
 def log_density(marginal: Any) -> Map:
     """The log density, or log mass, of a marginal: (M,) -> (M,)."""
-    if isinstance(marginal, td.Distribution):
-        exact = _in_float64(marginal)
-        inside = exact.support.check
+    with _quietly_on_host():
+        if isinstance(marginal, td.Distribution):
+            marginal = _in_float64(marginal)
+            function, is_inside = marginal.log_prob, marginal.support.check
+        else:
+            of_array = marginal.logpmf if _is_discrete(marginal) else marginal.logpdf
+            function, is_inside = _of_tensor(of_array), torch.isfinite
+        low, high = _support(marginal)
 
-        def of_torch(x: Tensor) -> Tensor:
-            values, x = torch.full_like(x, -math.inf, device="cpu"), x.cpu()
-            values[inside(x)] = exact.log_prob(x[inside(x)]).double()
-            return values
+    def inside_support(x: Tensor) -> Tensor:
+        values = torch.full_like(x, -math.inf)
+        inside = is_inside(x).reshape(-1) & (x >= low) & (x <= high)
+        if inside.any():
+            values[inside] = function(x[inside]).double().reshape(-1)
+        return values
 
-        return of_torch
-    function = (
-        marginal.logpmf
-        if hasattr(marginal, "pmf") and not hasattr(marginal, "pdf")
-        else marginal.logpdf
-    )
-    return lambda x: torch.as_tensor(function(x.cpu().numpy()))
+    return _hosted(inside_support)
 
 
-def _from_scipy(marginal: Any, below: Callable, above: Callable) -> Map:
-    def quantile(u: Tensor) -> Tensor:
-        tail, upper = _tail(u).cpu().numpy(), (u > 0).cpu().numpy()
+def _from_scipy(marginal: Any, below: Callable, above: Callable, survival: Callable) -> Map:
+    def direct(u: Tensor) -> Tensor:
+        tail, upper = _tail(u).numpy(), (u > 0).numpy()
         x = np.empty_like(tail)
         x[upper], x[~upper] = above(tail[upper]), below(tail[~upper])
-        return torch.from_numpy(x).to(u.device)
+        return torch.from_numpy(x)
 
-    if np.ndim(marginal.median()):
+    def holds(quantile: Map | None, depth: float) -> bool:
+        try:
+            return quantile is not None and _inverts(quantile, marginal.cdf, survival, depth)
+        except (ArithmeticError, RuntimeError, ValueError):  # SciPy gave up on a far tail
+            return False
+
+    if np.ndim(marginal.support()[0]):
         raise ValueError(f"each marginal must be of one variable, got {np.size(marginal.median())}")
-    low, high = (float(bound) for bound in marginal.support())
+    low, high = _support(marginal)
     if math.isnan(low):
-        raise ValueError(f"a marginal has invalid parameters: {marginal!r}")
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        far = quantile(torch.tensor([-12.0, -9.0, 9.0, 12.0], dtype=torch.float64))
+        raise ValueError(f"a marginal has invalid parameters: {_name(marginal)}")
+    # With no formula of its own, SciPy would search or integrate anew for every sample.
+    formulas = [getattr(getattr(marginal, "dist", None), name, None) for name in ("_ppf", "_cdf")]
+    is_slow = any(getattr(formula, "__qualname__", "") in _GENERIC for formula in formulas)
+    if _is_discrete(marginal):
+        if not is_slow and holds(direct, 12):
+            return direct
+        return _found(enumerated(log_density(marginal), low, high), marginal)
+    if not is_slow and holds(direct, REACH):
+        return direct
     # Many SciPy distributions reach a tail through 1 - p, which rounds to 1.
-    if (
-        far.isfinite().all()
-        and (low > -math.inf or far[0] < far[1])
-        and (high < math.inf or far[2] < far[3])
-    ):
-        return quantile
-    if hasattr(marginal, "pmf") and not hasattr(marginal, "pdf"):
-        return _enumerated(log_density(marginal), low, high)
-    return _integrated(log_density(marginal), low, high, marginal)
+    table = integrated(log_density(marginal), low, high, float(marginal.median()))
+    if table is not None and holds(table, 4):
+        return table
+    if holds(direct, 12):
+        return lambda u: direct(u.clamp(-12, 12))
+    raise ValueError(
+        f"the quantiles, the tail probabilities and the density of the marginal {_name(marginal)} "
+        f"must agree to {_TOLERANCE:.1%}, and do not"
+    )
 
 
 def _from_torch(marginal: Any) -> Map:
@@ -88,87 +117,108 @@ def _from_torch(marginal: Any) -> Map:
         return lambda u: (high - (high - low) * _tail(u)).where(
             u > 0, low + (high - low) * _tail(u)
         )
-    if type(marginal) in (td.TransformedDistribution, td.LogNormal):
+    if type(marginal) is td.Independent:
+        return _from_torch(marginal.base_dist)
+    if type(marginal) in (td.TransformedDistribution, td.LogNormal, td.RelaxedBernoulli):
         base, transform = _from_torch(marginal.base_dist), td.ComposeTransform(marginal.transforms)
-        return lambda u: transform(base(u).cpu()).to(u.device)
-    support = marginal.support
-    support = getattr(support, "base_constraint", support)
+        first, last = transform(base(_probes(2)[[0, -1]])).flatten()
+        sign = -1 if first > last else 1
+        return lambda u: transform(base(sign * u)).reshape(-1)
+    support = _constraint(marginal)
     if support is td.constraints.boolean:  # its log_prob rounds small probabilities up
         p = marginal.probs.reshape(())
         return choice_map(p.new_tensor([0, 1]), torch.stack([(-p).log1p(), p.log()]))
-    low, high = (
-        float(getattr(support, name, default))
-        for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    tabulate = enumerated if support.is_discrete else integrated
+    return _found(tabulate(log_density(marginal), *_support(marginal)), marginal)
+
+
+def _found(table: Map | None, marginal: Any) -> Map:
+    if table is None:
+        raise ValueError(
+            f"the density of the marginal {_name(marginal)} does not integrate to 1, or it is "
+            "discrete and spread over more than 30 million values"
+        )
+    return table
+
+
+def _probes(depth: float) -> Tensor:
+    upper = torch.tensor([u for u in _DEPTHS if u <= depth], dtype=torch.float64)
+    return torch.cat([-upper.flip(0), upper])
+
+
+def _rises(quantile: Map, depth: float) -> bool:
+    x = quantile(_probes(depth))
+    return bool((x[1:] >= x[:-1]).all())
+
+
+def _inverts(quantile: Map, cdf: Callable, survival: Callable, depth: float) -> bool:
+    """Whether the map rises, and leaves the right tail beyond it, as far as float64 can tell."""
+    u = _probes(depth)
+    x = quantile(u).clamp(-sys.float_info.max, sys.float_info.max)
+    outward = u.sign() * (256 * sys.float_info.epsilon * x.abs()).clamp(min=1e-300)
+    beyond, before = (
+        torch.cat([_of_tensor(cdf)(y[u < 0]), _of_tensor(survival)(y[u > 0])]) / _tail(u)
+        for y in (x + outward, x - outward)
     )
-    if support.is_discrete:
-        return _enumerated(log_density(marginal), low, high)
-    return _integrated(log_density(marginal), low, high, marginal)
+    is_right = (beyond <= 1 + _TOLERANCE) & (before >= 1 - _TOLERANCE)
+    return bool(is_right.all()) and _rises(quantile, depth)
 
 
-def choice_map(values: Tensor, log_masses: Tensor) -> Map:
-    """The map to `values` (K,), which have these log masses."""
-    edges = _edges(log_masses)
-    return lambda u: values.to(u.device)[torch.bucketize(u.contiguous(), edges.to(u.device))]
+def _support(marginal: Any) -> tuple[float, float]:
+    """The bounds of a marginal. An angle gets one turn, though its density repeats for ever."""
+    if isinstance(marginal, td.VonMises):
+        return -math.pi, math.pi
+    if isinstance(marginal, td.Distribution):
+        support = _constraint(marginal)
+        low = float(getattr(support, "lower_bound", -math.inf))
+        return low, float(getattr(support, "upper_bound", math.inf))
+    if _name(marginal).startswith("vonmises("):
+        marginal = type(marginal.dist)(a=-math.pi, b=math.pi)(*marginal.args, **marginal.kwds)
+    low, high = marginal.support()
+    return float(low), float(high)
 
 
-def _enumerated(log_mass: Map, low: float, high: float) -> Map:
-    """Whole numbers from `low` up, until the rest have no mass in float64."""
-    for count in (2**10, 2**15, 2**20, 2**24):
-        start = max(low, -count)
-        values = torch.arange(start, min(high, start + 2 * count) + 1, dtype=torch.float64)
-        log_masses = log_mass(values)
-        if values[-1] == high or (log_masses[-1] < -700 and log_masses.logsumexp(0) > -1e-6):
-            break
-    return choice_map(values, log_masses)
+def _constraint(marginal: td.Distribution) -> Any:
+    return getattr(marginal.support, "base_constraint", marginal.support)
 
 
-def _integrated(log_pdf: Map, low: float, high: float, marginal: Any) -> Map:
-    """Integrate the density from both ends in log space, on a grid refined to follow its mass."""
-
-    def stretch(y: Tensor) -> tuple[Tensor, Tensor]:
-        """The real line onto the support: points, and the log of the derivative."""
-        if math.isinf(low) and math.isinf(high):
-            return y.sinh(), y.abs() + (-2 * y.abs()).exp().log1p() - math.log(2)
-        if math.isinf(low) or math.isinf(high):
-            return (high - y.exp() if math.isinf(low) else low + y.exp()), y
-        near = (high - low) * (-y.abs()).sigmoid()
-        slope = math.log(high - low) - y.abs() - 2 * (-y.abs()).exp().log1p()
-        return (high - near).where(y > 0, low + near), slope
-
-    y = torch.linspace(-700, 700, _GRID, dtype=torch.float64)
-    for _ in range(4):
-        x, slope = stretch((y[1:] + y[:-1]) / 2)
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            cells = (log_pdf(x) + slope + y.diff().log()).nan_to_num(-1e300, -1e300, -1e300)
-        edges, inner = _edges(cells), y[1:-1]
-        first, last = (int(torch.searchsorted(edges, bound)) for bound in (-_REACH, _REACH))
-        span = y[max(first - 1, 0)], y[min(last + 3, len(y) - 1)]
-        even = torch.linspace(-_REACH, _REACH, _GRID, dtype=torch.float64)
-        y = torch.cat(
-            [torch.linspace(*span, _GRID, dtype=torch.float64), _interpolate(even, edges, inner)]
-        ).unique()
-    if not abs(cells.logsumexp(0)) < 0.01:
-        raise ValueError(f"the density of a marginal does not integrate to 1: {marginal!r}")
-    return lambda u: stretch(_interpolate(u, edges.to(u.device), inner.to(u.device)))[0]
+def _is_discrete(marginal: Any) -> bool:
+    """SciPy's newer classes have both `pmf` and `pdf`."""
+    return hasattr(marginal, "pmf") and (
+        not hasattr(marginal, "pdf") or marginal.pmf(marginal.median()) > 0
+    )
 
 
-def _edges(log_masses: Tensor) -> Tensor:
-    """The standard normal quantiles between K cells of these masses: (K - 1,)."""
-    log_masses = log_masses - log_masses.logsumexp(0)
-    below, above = log_masses.logcumsumexp(0)[:-1], log_masses.flip(0).logcumsumexp(0).flip(0)[1:]
-    depth = normal_quantile(below.minimum(above).clamp(min=-1e4))
-    return depth.where(below < above, -depth).cummax(0).values
+def _name(marginal: Any) -> str:
+    if not hasattr(marginal, "dist"):
+        return repr(marginal)
+    given = [*map(str, marginal.args), *(f"{name}={x}" for name, x in marginal.kwds.items())]
+    return f"{marginal.dist.name}({', '.join(given)})"
 
 
-def _interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
-    right = torch.searchsorted(known_x, x.contiguous()).clamp(1, len(known_x) - 1)
-    share = (x - known_x[right - 1]) / (known_x[right] - known_x[right - 1])
-    return known_y[right - 1].lerp(known_y[right], share.nan_to_num(0).clamp(0, 1))
+def _of_tensor(function: Callable) -> Map:
+    return lambda x: torch.as_tensor(function(x.numpy()), dtype=torch.float64)
+
+
+@contextlib.contextmanager
+def _quietly_on_host() -> Iterator[None]:
+    """Far tails overflow, which is expected."""
+    with torch.device("cpu"), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _hosted(function: Map) -> Map:
+    def on_any_device(x: Tensor) -> Tensor:
+        with _quietly_on_host():
+            return function(x.cpu()).to(x.device)
+
+    return on_any_device
 
 
 def _tail(u: Tensor) -> Tensor:
     """The probability beyond u, on its own side."""
-    return 0.5 * torch.special.erfc(u.abs().clamp(max=_REACH) * 0.5**0.5)
+    return 0.5 * torch.special.erfc(u.abs().clamp(max=REACH) * 0.5**0.5)
 
 
 def _in_float64(original: Any) -> Any:

@@ -7,15 +7,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from cem_torch.distributions import Bernoulli, Distribution, Mixture, Normal
-from cem_torch.distributions.base import draw, first_parameter, total
+from cem_torch.distributions import Distribution, Mixture
+from cem_torch.distributions.base import draw, first_parameter
 from cem_torch.distributions.categorical import one_hot
 from cem_torch.distributions.normal import LOG_SQRT_2PI
-from cem_torch.estimation.choice_clustering import cluster_choices
+from cem_torch.estimation.choice_clustering import Choices, member, table_of
+from cem_torch.estimation.clustering import denoised, thinned
+from cem_torch.estimation.sampler import log_prob
 from cem_torch.estimation.spiked_normals import SpikedNormals
+from cem_torch.tree import align
 
 _DEFENCE = 0.1  # the least share of samples that each defensive part gets
-_MAX_POINTS = 3000
 
 
 class FewWide(Distribution):
@@ -33,9 +35,11 @@ class FewWide(Distribution):
         return draw(torch.randn, num_samples, self.std, generator) * self.std.where(wide, 1)
 
     def log_prob(self, samples: Tensor) -> Tensor:
-        half_square = samples.square() / 2
-        wide = math.log(self.chance) - self.std.log() - half_square / self.std.square()
-        return total(wide.logaddexp(math.log1p(-self.chance) - half_square) - LOG_SQRT_2PI)
+        squares, precision = samples.square(), self.std**-2
+        odds = (1 - self.chance) / self.chance * self.std  # of a narrow variable, at 0
+        narrow = (squares * ((precision - 1) / 2)).clamp_(min=-50).exp_().mul_(odds).add_(1).log_()
+        constant = (math.log(self.chance) - self.std.log() - LOG_SQRT_2PI).sum()
+        return narrow.sum(1) - squares @ (precision / 2) + constant
 
     def fit(self, samples: Tensor, weights: Tensor) -> Self:
         """A defence is not fitted."""
@@ -43,76 +47,121 @@ class FewWide(Distribution):
 
 
 class DefensiveMixture(Mixture):
-    """Three parts: a fitted mixture that chooses its own size, and two wide ones as a defence."""
+    """Three parts: a fitted mixture that chooses its own size, and two wide ones as a defence.
 
-    def __init__(self, nominal: Distribution, radius: float) -> None:
-        self.parts = dict(enumerate([nominal, *self._defence(nominal, radius)]))
-        self.probs = first_parameter(nominal).new_tensor([1 - 2 * _DEFENCE, _DEFENCE, _DEFENCE])
+    A subclass also says how to move about its kind of space. A position there is a sample in a
+    form that can be averaged.
+    """
+
+    def __init__(self, nominal: Distribution, radius: float, fitted: Any = None) -> None:
         self.origin = {"nominal": nominal}  # in a dict, to move with the other parameters
+        self.parts = dict(enumerate([fitted or nominal, *self._defence(radius)]))
+        self.probs = first_parameter(nominal).new_tensor([1 - 2 * _DEFENCE, _DEFENCE, _DEFENCE])
 
-    @abstractmethod
-    def _defence(self, nominal: Any, radius: float) -> list[Distribution]:
-        """Two distributions that often reach outcomes as rare as `radius` stds."""
-
-    @abstractmethod
-    def _fitted(self, samples: Tensor, weights: Tensor) -> Any:
-        """A mixture, with `probs`, for samples whose weights sum to 1."""
-
-    def reaching(self, radius: float) -> Self:
-        parts = [self.parts[0], *self._defence(self.origin["nominal"], radius)]
-        return self.replace(parts=dict(enumerate(parts)))
+    @property
+    def nominal(self) -> Any:
+        return self.origin["nominal"]
 
     def fit(self, samples: Tensor, weights: Tensor) -> Self:
-        samples, weights = _thinned(samples, weights)
-        fitted = self._fitted(samples, weights)
-        masses = fitted.probs**0.75  # a minor mode may only look minor for want of samples
-        parts = {**self.parts, 0: fitted.replace(probs=masses / masses.sum())}
-        # The defence gets more than its floor where it explains the samples better than the fit.
-        log_probs = torch.stack([part.log_prob(samples) for part in parts.values()], 1)
+        fitted = self.around().fit(samples, weights)
+        return self.replace(parts={**self.parts, 0: fitted}).balanced(samples, weights)
+
+    def balanced(self, samples: Tensor, weights: Tensor) -> Self:
+        """The defence gets more than its floor where it explains samples better than the fit."""
+        samples, weights = thinned(samples, weights)
+        log_probs = torch.stack([log_prob(part, samples) for part in self.components], 1)
         shares = weights.new_ones(3)
         for _ in range(5):
             shares = weights @ (log_probs + shares.log()).softmax(1)
-        return self.replace(parts=parts, probs=_DEFENCE + (1 - 3 * _DEFENCE) * shares)
+        return self.replace(probs=_DEFENCE + (1 - 3 * _DEFENCE) * shares)
+
+    @abstractmethod
+    def _defence(self, radius: float) -> list[Distribution]:
+        """Two distributions that often reach outcomes as rare as `radius` stds."""
+
+    @abstractmethod
+    def around(self, positions: Tensor | None = None) -> Any:
+        """One component at the mean of `positions`, or else the nominal, ready to be fitted."""
+
+    @abstractmethod
+    def positions(self, samples: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def near(self, positions: Tensor, strides: Tensor, generator: torch.Generator) -> Tensor:
+        """A sample near each position, by a move that leaves the nominal as it is.
+
+        A stride of 0 stays, and a stride of 1 draws afresh.
+        """
+
+    @abstractmethod
+    def scouts(self, count: int, radius: float, generator: torch.Generator) -> Tensor:
+        """Samples so wide that some fall in any large region that is `radius` stds out."""
+
+    def distant_log_ratios(self, samples: Tensor) -> Tensor:
+        """The fit's log likelihood ratios, less whatever only reflects how wide a scout is."""
+        return self.nominal.log_prob(samples) - self.parts[0].log_prob(samples)
 
 
 class NormalMixture(DefensiveMixture):
     """For a standard normal nominal."""
 
-    def _defence(self, nominal: Normal, radius: float) -> list[Distribution]:
-        wide = math.sqrt(1 + radius**2 / len(nominal.mean))
-        return [nominal.replace(std=wide * nominal.std), FewWide(radius * nominal.std)]
+    def _defence(self, radius: float) -> list[Distribution]:
+        std = self.nominal.std
+        wide = math.sqrt(1 + radius**2 / len(std))
+        return [self.nominal.replace(std=wide * std), FewWide(radius * std)]
 
-    def _fitted(self, samples: Tensor, weights: Tensor) -> Any:
-        return SpikedNormals(samples, weights)
+    def around(self, positions: Tensor | None = None) -> SpikedNormals:
+        if positions is None:
+            return SpikedNormals(self.nominal.mean)
+        noise = positions.new_tensor(2 / len(positions))
+        return SpikedNormals(denoised(positions.mean(0, keepdim=True), noise)[0][0])
+
+    def positions(self, samples: Tensor) -> Tensor:
+        return samples
+
+    def near(self, positions: Tensor, strides: Tensor, generator: torch.Generator) -> Tensor:
+        noise = draw(torch.randn, len(positions), positions[0], generator)
+        return noise.mul_(strides[:, None]).addcmul_(positions, (1 - strides[:, None] ** 2).sqrt())
+
+    def scouts(self, count: int, radius: float, generator: torch.Generator) -> Tensor:
+        mean = self.nominal.mean
+        reach = torch.linspace(1.2, 3.0, count, dtype=mean.dtype, device=mean.device)
+        scouts = self.nominal.sample(count, generator)
+        # Some move all variables one way, as it takes to make a sum of positive ones small.
+        shifts = draw(torch.randn, len(scouts[::4]), mean[:1], generator) * radius / 4
+        scouts *= (radius / reach).clamp(min=1)[:, None]
+        scouts[::4] = scouts[::4] * (reach[::4, None] / radius).clamp(max=1) ** 0.5 + shifts
+        return scouts
+
+    def distant_log_ratios(self, samples: Tensor) -> Tensor:
+        """As if every component had the nominal's spread."""
+        means, probs = self.parts[0].means, self.parts[0].probs  # type: ignore[attr-defined]
+        return -(samples @ means.T - means.square().sum(1) / 2 + probs.log()).logsumexp(1)
 
 
 class ChoiceMixture(DefensiveMixture):
     """For a Bernoulli or categorical nominal, in its own family."""
 
-    def _defence(self, nominal: Any, radius: float) -> list[Distribution]:
-        table = _table(nominal)
-        return [_member(nominal, (table.log() * power / radius).softmax(-1)) for power in (2, 1)]
+    def _defence(self, radius: float) -> list[Distribution]:
+        return [self._flattened(power / radius) for power in (2, 1)]
 
-    def _fitted(self, samples: Tensor, weights: Tensor) -> Any:
-        table = _table(self.origin["nominal"])
-        masses, tables = cluster_choices(one_hot(samples, table).to(table), weights, table)
-        return Mixture([_member(self.origin["nominal"], one) for one in tables], masses)
+    def around(self, positions: Tensor | None = None) -> Choices:
+        table = table_of(self.nominal)
+        if positions is not None:
+            table = positions.mean(0).lerp(table, 0.1)
+        return Choices([member(self.nominal, table)], table.new_ones(1), self.nominal)
 
+    def positions(self, samples: Tensor) -> Tensor:
+        table = table_of(self.nominal)
+        return one_hot(samples, table).to(table)
 
-def _table(nominal: Any) -> Tensor:
-    """The probability of each value of each variable: (..., values)."""
-    probs = nominal.probs
-    return torch.stack([1 - probs, probs], -1) if isinstance(nominal, Bernoulli) else probs
+    def near(self, positions: Tensor, strides: Tensor, generator: torch.Generator) -> Tensor:
+        tables = positions.lerp(table_of(self.nominal), align(strides.square(), positions))
+        return member(self.nominal, tables).sample(1, generator)[0]
 
+    def scouts(self, count: int, radius: float, generator: torch.Generator) -> Tensor:
+        parts = [self._flattened(power / radius) for power in (2, 1, 0.3)]
+        return Mixture(parts).sample(count, generator)
 
-def _member(nominal: Distribution, table: Tensor) -> Distribution:
-    return nominal.replace(probs=table[..., 1] if isinstance(nominal, Bernoulli) else table)
-
-
-def _thinned(samples: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """About `_MAX_POINTS` samples that stand for all, by systematic resampling."""
-    weights = weights / weights.sum()
-    if len(weights) > _MAX_POINTS:
-        weights = (weights.cumsum(0) * _MAX_POINTS).round().diff(prepend=weights.new_zeros(1))
-    counted = weights > 1e-9
-    return samples[counted], weights[counted] / weights[counted].sum()
+    def _flattened(self, power: float) -> Distribution:
+        return member(self.nominal, (table_of(self.nominal).log() * power).softmax(-1))

@@ -4,10 +4,16 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
+
+from cem_torch import checks
 from cem_torch.distributions import Distribution
+from cem_torch.estimation.final import FinalSample
 from cem_torch.estimation.proposal import DefensiveMixture
 from cem_torch.estimation.sampler import Sampler
-from cem_torch.estimation.tally import Z95, Tally
+from cem_torch.estimation.tally import Z95
+from cem_torch.estimation.witnesses import resampled
+from cem_torch.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class Estimate:
         level_probabilities: A rough estimate of reaching each.
         proposals: The proposal after each refit.
         proposal: The one that the final sample came from.
+        trusted: Whether the interval can be trusted. Where this holds and `success` does not, the
+            estimate is sound, but wider than asked.
+        shares: For each margin, the share of the event in which it reaches the level. They add up
+            to more than 1 where margins fail together. Empty if no sample failed.
     """
 
     value: float
@@ -43,6 +53,23 @@ class Estimate:
     level_probabilities: list[float] = field(repr=False)
     proposals: list[Distribution] = field(repr=False)
     proposal: Distribution | None = field(repr=False)
+    trusted: bool = False
+    shares: list[float] = field(default_factory=list, repr=False)
+    _failures: tuple[Tree, Tensor] | None = field(default=None, repr=False, compare=False)
+
+    def samples(self, n: int) -> Tree:
+        """`n` inputs from the event, (n, ...), in the form that the function gets them.
+
+        They follow the nominal's law given the event. They are taken from the final sample, at no
+        cost in evaluations, so rows repeat as `n` nears `effective_sample_size`.
+        """
+        checks.integer("n", n)
+        if self._failures is None:
+            raise ValueError(
+                "samples needs an estimate of a probability whose final sample met the event; "
+                f"this one is {self.value:g}, and says: {self.message}"
+            )
+        return resampled(*self._failures, n)
 
     def table(self) -> str:
         """Levels and parameters, a row for each refit."""
@@ -53,14 +80,9 @@ class Estimate:
         return "\n".join(rows)
 
 
-def conclude(
-    sampler: Sampler,
-    tally: Tally,
-    proposal: Distribution,
-    target_error: float | None,
-    known: list[str],
-) -> Estimate:
+def conclude(final: FinalSample, target_error: float | None, known: list[str]) -> Estimate:
     """The estimate from a final sample, given the faults that are `known` already."""
+    sampler, tally, proposal = final.sampler, final.tally, final.proposal
     value, error, is_probability = tally.value, tally.error, sampler.level is not None
     if not is_probability:
         low, high = value - Z95 * error, value + Z95 * error
@@ -76,14 +98,19 @@ def conclude(
     faults = [*known, tally.doubt() if tally.hits else "no sample of the final draw counted"]
     if tally.unknown > (0.1 * error if is_probability else 0):
         faults.append(f"the function is NaN on inputs of probability {tally.unknown:.2g}")
+    shortfall = None
     if target_error is not None and not tally.relative_error <= target_error:
-        faults.append(
+        shortfall = (
             f"the relative error is {tally.relative_error:.2g}, above target_error={target_error}, "
             f"after {sampler.nfev} evaluations"
         )
+    failures = final.witnesses.weighted()
     return _estimate(
         sampler,
         [fault for fault in faults if fault],
+        shortfall,
+        shares=final.shares,
+        _failures=failures and (sampler.space.to_inputs(failures[0]), failures[1]),
         value=value,
         relative_error=tally.relative_error,
         interval=(low, high),
@@ -114,14 +141,22 @@ def not_reached(sampler: Sampler) -> Estimate:
     )
 
 
-def _estimate(sampler: Sampler, faults: list[str], **fields: Any) -> Estimate:
-    notes = faults or ["the estimate is as precise as asked, and its weights look sound"]
+def _estimate(
+    sampler: Sampler, faults: list[str], shortfall: str | None = None, **fields: Any
+) -> Estimate:
+    if faults:
+        notes = [f"not to be trusted: {faults[0]}", *faults[1:], *filter(None, [shortfall])]
+    elif shortfall:
+        notes = [f"sound, but wider than asked: {shortfall}"]
+    else:
+        notes = ["the estimate is as precise as asked, and its weights look sound"]
     if sampler.nan_count:
         notes = [*notes, f"{sampler.nan_count} evaluations gave NaN"]
     levels = [stage for stage in sampler.stages if stage.level is not None]
     return Estimate(
         nfev=sampler.nfev,
-        success=not faults,
+        success=not faults and not shortfall,
+        trusted=not faults,
         message="; ".join(notes),
         nan_count=sampler.nan_count,
         levels=[sampler.sign * (stage.level or 0.0) for stage in levels],

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch import distributions as td
@@ -12,7 +13,9 @@ from torch.special import log_ndtr
 from cem_torch import distributions as D
 from cem_torch.distributions.base import any_sample, first_parameter
 from cem_torch.distributions.mixture import select
-from cem_torch.estimation.marginals import choice_map, log_density, quantile_map
+from cem_torch.distributions.normal import LOG_SQRT_2PI
+from cem_torch.estimation.marginals import log_density, quantile_map
+from cem_torch.estimation.quantile_tables import choice_map
 from cem_torch.limits import size_of
 from cem_torch.tree import Tree, leaves
 
@@ -25,37 +28,66 @@ class Space(NamedTuple):
 class Standard(D.Normal):
     """The nominal in standard space. Its type says so when it comes back as a proposal."""
 
+    def log_prob(self, samples: Tensor) -> Tensor:
+        depths = (samples - self.mean).square_() @ (0.5 * self.std**-2)
+        return -depths - (self.std.log() + LOG_SQRT_2PI).sum()
+
 
 class Marginals:
     """Independent variables from torch.distributions or scipy.stats."""
 
-    def __init__(self, marginals: Sequence[Any]) -> None:
-        self.marginals = list(marginals)
+    def __init__(self, marginals: Sequence[Any], device: torch.device) -> None:
+        self.marginals, self.device = list(marginals), device
+
+    @functools.cached_property
+    def densities(self) -> Callable[[Tensor], Tensor]:
+        return _columnwise(self.marginals, log_density, (len(self.marginals),))[1]
 
     def log_prob(self, samples: Tensor) -> Tensor:
-        columns = zip(self.marginals, samples.double().T, strict=True)
-        return torch.stack([log_density(m)(x) for m, x in columns]).sum(0).to(samples.device)
+        return self.densities(samples.double()).sum(1)
 
 
-def as_nominal(given: Any) -> D.Distribution | Marginals:
+def device_for(nominal: Any, proposal: Any = None) -> torch.device:
+    """The accelerator that the nominal or else the proposal is on; or torch's default device."""
+    for given in (nominal, proposal):
+        if isinstance(given, D.Distribution):
+            devices = [first_parameter(given).device]
+        else:
+            devices = [x.device for x in _tensors(given)]
+        if found := [device for device in devices if device.type != "cpu"]:
+            return found[0]
+    return torch.empty(0).device
+
+
+def _tensors(given: Any) -> list[Tensor]:
+    """The parameters of torch distributions."""
+    if isinstance(given, (td.Distribution, td.Transform)):
+        given = list(vars(given).values())
+    if isinstance(given, (list, tuple)):
+        return [x for part in given for x in _tensors(part)]
+    return [given] if isinstance(given, Tensor) else []
+
+
+def as_nominal(given: Any, device: torch.device | None = None) -> D.Distribution | Marginals:
     """One of our families in float64, or marginals."""
-    if isinstance(given, D.Distribution):
-        return given.to(dtype=torch.float64)
+    device = device or device_for(given)
     if isinstance(given, td.MultivariateNormal):
-        return as_nominal(D.MultivariateNormal(given.mean.double(), given.covariance_matrix))
-    if type(given).__name__ == "multivariate_normal_frozen":
-        return D.MultivariateNormal(given.mean, given.cov)
+        given = D.MultivariateNormal(given.mean.double(), given.covariance_matrix)
+    elif type(given).__name__ == "multivariate_normal_frozen":
+        given = D.MultivariateNormal(given.mean, given.cov)
+    if isinstance(given, D.Distribution):
+        return given.to(device, torch.float64)
     if isinstance(given, Sequence) and not isinstance(given, str) and given:
         if all(isinstance(m, td.Bernoulli) and m.probs.numel() == 1 for m in given):
-            return D.Bernoulli(torch.tensor([m.probs.item() for m in given], dtype=torch.float64))
+            return as_nominal(D.Bernoulli(np.array([m.probs.item() for m in given])), device)
         if all(
             getattr(getattr(m, "dist", None), "name", "") == "bernoulli" and m.support() == (0, 1)
             for m in given
         ):
-            return D.Bernoulli(torch.tensor([m.mean() for m in given], dtype=torch.float64))
-        return Marginals(given)
+            return as_nominal(D.Bernoulli(np.array([m.mean() for m in given])), device)
+        return Marginals(given, device)
     if isinstance(given, td.Distribution) or hasattr(given, "support"):
-        return Marginals([given])
+        return Marginals([given], device)
     raise TypeError(
         "nominal must be one of cem_torch.distributions, or a list of marginals from "
         f"torch.distributions or scipy.stats, got {given!r}"
@@ -68,8 +100,8 @@ def own_space(nominal: D.Distribution | Marginals) -> Space:
 
 def standard_space(nominal: D.Distribution | Marginals, correlation: Any = None) -> Space:
     """Inputs as a function of independent standard normals; `correlation` is a Gaussian copula."""
-    size, transform = _transform(nominal)
-    device = None if isinstance(nominal, Marginals) else first_parameter(nominal).device
+    size, transform = _transform(nominal, ordered=correlation is not None)
+    device = nominal.device if isinstance(nominal, Marginals) else first_parameter(nominal).device
     zeros = torch.zeros(size, dtype=torch.float64, device=device)
     if correlation is None:
         return Space(Standard(zeros, 1.0), lambda u: _with_columns(transform(u)))
@@ -103,11 +135,12 @@ def _with_columns(samples: Tree) -> Tree:
     return samples[:, None] if isinstance(samples, Tensor) and samples.ndim == 1 else samples
 
 
-def _transform(nominal: Any) -> tuple[int, Callable[[Tensor], Tree]]:
+def _transform(nominal: Any, ordered: bool = False) -> tuple[int, Callable[[Tensor], Tree]]:
     """How many standard normals a sample takes, and the map from (M, that many) to samples."""
     match nominal:
         case Marginals():
-            return _columnwise(nominal.marginals, quantile_map, (len(nominal.marginals),))
+            make = functools.partial(quantile_map, ordered=ordered)
+            return _columnwise(nominal.marginals, make, (len(nominal.marginals),))
         case D.MultivariateNormal():
             return len(nominal.mean), lambda u: nominal.mean + u @ nominal.factor.T
         case D.TruncatedNormal():
@@ -153,23 +186,22 @@ def _elementwise(like: Tensor, function: Callable[[Tensor], Tensor]) -> tuple[in
 
 def _columnwise(items: list[Any], make: Callable, shape: Sequence[int]) -> tuple[int, Callable]:
     """One map for each column; items that repeat share theirs."""
-    maps = [*map(functools.cache(lambda i: make(items[i])), _first_places(items))]
+    places: dict[Any, list[int]] = {}
+    for i, item in enumerate(items):
+        places.setdefault(item if isinstance(item, tuple) else id(item), []).append(i)
+    maps = [(make(items[columns[0]]), columns) for columns in places.values()]
+    order = np.argsort([i for _, columns in maps for i in columns]).tolist()
 
     def transform(u: Tensor) -> Tensor:
-        columns = [f(column) for f, column in zip(maps, u.T.contiguous(), strict=True)]
-        return torch.stack(columns, 1).view(len(u), *shape)
+        parts = [f(u[:, columns].flatten()).view(len(u), -1) for f, columns in maps]
+        return torch.cat(parts, 1)[:, order].view(len(u), *shape)
 
     return len(items), transform
 
 
-def _first_places(items: list[Any]) -> list[int]:
-    places: dict[Any, int] = {}
-    return [places.setdefault(x if isinstance(x, tuple) else id(x), i) for i, x in enumerate(items)]
-
-
 def _beta_map(shapes: tuple[float, float]) -> Callable[[Tensor], Tensor]:
-    return quantile_map(td.Beta(*torch.tensor(shapes, dtype=torch.float64)))
+    return quantile_map(td.Beta(*torch.tensor(shapes, dtype=torch.float64, device="cpu")))
 
 
 def _index_map(probs: Tensor) -> Callable[[Tensor], Tensor]:
-    return choice_map(torch.arange(len(probs)), probs.log())
+    return choice_map(torch.arange(len(probs), device=probs.device), probs.log())

@@ -1,6 +1,7 @@
 """The running sums behind an estimate, its error and its diagnostics, in bounded memory."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,9 +17,9 @@ class Tally:
         self.count = self.hits = 0
         self.log_unit = -math.inf
         self.signed = 0.0
-        self.powers = torch.zeros(3, dtype=torch.float64)  # sums of |term|, its square and fourth
-        self.largest = torch.zeros(0, dtype=torch.float64)  # logs
-        self.log_unknown = torch.tensor(-math.inf, dtype=torch.float64)  # ratios where H was NaN
+        self.powers = _on_host([0, 0, 0])  # sums of |term|, its square and its fourth power
+        self.largest = _on_host([])  # logs
+        self.log_unknown = _on_host(-math.inf)  # of the ratios where H was NaN
 
     def add(self, log_terms: Tensor, signs: Tensor | None, log_unknown: Tensor) -> None:
         self.count += len(log_terms)
@@ -30,7 +31,7 @@ class Tally:
         self.hits += len(log_terms)
         log_unit = max(self.log_unit, float(log_terms.max()))
         shrink, self.log_unit = math.exp(self.log_unit - log_unit), log_unit
-        terms, orders = (log_terms - log_unit).exp(), torch.tensor([1, 2, 4], dtype=torch.float64)
+        terms, orders = (log_terms - log_unit).exp(), _on_host([1, 2, 4])
         self.powers = self.powers * shrink**orders + (terms[:, None] ** orders).sum(0)
         signed = terms if signs is None else terms * signs[counted].cpu()
         self.signed = self.signed * shrink + float(signed.sum())
@@ -39,6 +40,10 @@ class Tally:
     @property
     def value(self) -> float:
         return self._scaled(self.signed / self.count)
+
+    @property
+    def log_sum(self) -> float:
+        return self.log_unit + float(self.powers[0].log())
 
     @property
     def error(self) -> float:
@@ -78,7 +83,7 @@ class Tally:
         excess = excess[excess > 1e-12 * terms[-1]]
         if len(excess) < 10:
             return -math.inf  # the largest terms are all equal: no tail at all
-        grid = torch.arange(0.5, 50, dtype=torch.float64)
+        grid = _on_host(range(50)) + 0.5
         rates = 1 / excess[-1] + (1 - (50 / grid).sqrt()) / (3 * excess[len(excess) // 4])
         shapes = (-rates[:, None] * excess).log1p().mean(1)
         likelihoods = len(excess) * ((-rates / shapes).log() - shapes - 1)
@@ -94,4 +99,8 @@ class Tally:
         return None
 
     def _scaled(self, amount: float) -> float:
-        return float(amount * torch.tensor(self.log_unit, dtype=torch.float64).exp())
+        return float(amount * _on_host(self.log_unit).exp())
+
+
+def _on_host(values: Any) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

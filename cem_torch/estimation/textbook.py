@@ -35,15 +35,14 @@ def multilevel(
                 break
             continue
         previous = level
-        level = next_level(
-            batch.values, elite_level(batch.values, elite_fraction), level, sampler.level
-        )
+        values = _only(batch.margins)
+        level = next_level(values, elite_level(values, elite_fraction), level, sampler.level)
         stalls = stalls + 1 if level == previous else 0
         proposal = _keep_support(
             sampler.refit(proposal, batch, level, num_samples, smoothing), nominal
         )
         if level == sampler.level:
-            is_certain = refits == 1 and (batch.values >= level).all()
+            is_certain = refits == 1 and (values >= level).all()
             return nominal if is_certain else proposal
     return proposal if sampler.level is None else None
 
@@ -69,7 +68,7 @@ def markov_chain(
     if sampler.remaining < num_samples + reserve:
         return None
     u = standard.nominal.sample(num_samples, generator)
-    values = sampler.evaluate(samples_of(u))
+    values = _only(sampler.evaluate(samples_of(u)))
     level, log_probability, stride, stalls = -math.inf, 0.0, 0.6, 0
     for _ in range(MAX_LEVELS):
         previous = level
@@ -90,19 +89,28 @@ def markov_chain(
             tried = math.sqrt(1 - stride**2) * u + stride * standard.nominal.sample(
                 num_samples, generator
             )
-            tried_values = sampler.evaluate(samples_of(tried))
+            tried_values = _only(sampler.evaluate(samples_of(tried)))
             accepted = tried_values >= level
             u, values = tried.where(accepted[:, None], u), tried_values.where(accepted, values)
             stride = min(1.0, stride * math.exp(float(accepted.double().mean()) - 0.35))
             if (moves - 1 - move) % 5 == 0 and move >= moves // 3:
                 visited.append(u)
         chain = torch.cat(visited)
-        everywhere = torch.full_like(chain[:, 0], math.inf)
-        batch = Batch(samples_of(chain), everywhere, torch.full_like(everywhere, log_probability))
+        inside = torch.full_like(chain[:, :1], math.inf)
+        batch = Batch(samples_of(chain), inside, torch.full_like(chain[:, 0], log_probability))
         proposal = sampler.refit(nominal, batch, level, len(chain), smoothing)
         if level == sampler.level:
             return _keep_support(proposal, nominal)
     return None
+
+
+def _only(margins: Tensor) -> Tensor:
+    if margins.shape[1] > 1:
+        raise ValueError(
+            'performance must return one value a row for method="textbook" or "mcmc", which follow '
+            f"one failure mode; got {margins.shape[1]} margins, so use the default method"
+        )
+    return margins[:, 0]
 
 
 def _keep_support(proposal: Distribution, nominal: Distribution) -> Distribution:

@@ -243,7 +243,9 @@ def test_a_nan_is_counted_and_never_taken_as_safe():
     assert hidden.value < 0.7 * stats.norm.sf(4) and hidden.interval[1] > 0.95 * stats.norm.sf(4)
     harmless = cem.estimate_probability(crashing(9), normals(2), 4, seed=0)
     assert harmless.success and f"{harmless.nan_count} evaluations gave NaN" in harmless.message
-    blind = cem.estimate_probability(crashing(-99), normals(2), 4, max_evaluations=20_000, seed=0)
+    blind = cem.estimate_probability(
+        crashing(-math.inf), normals(2), 4, max_evaluations=20_000, seed=0
+    )
     assert not blind.success and blind.interval == (0, 1) and blind.nan_count == blind.nfev
     assert not cem.estimate_expectation(
         crashing(1), normals(1), max_evaluations=20_000, seed=0
@@ -324,7 +326,11 @@ def test_seeds_are_owned_and_plain_python_works():
         ({"correlation": [[2, 0], [0, 1]]}, "ones on its diagonal"),
         ({"correlation": [[1, 2], [2, 1]]}, "positive definite"),
         ({"final_samples": 500, "max_evaluations": 200}, "max_evaluations must be at least 500"),
-        ({"performance": lambda x: x}, "performance must return one value a row"),
+        ({"performance": lambda x: x.T}, "performance must return one value a row"),
+        ({"performance": lambda x: x[..., None]}, "performance must return one value a row"),
+        ({"performance": lambda x: x[:, :1] - x[:, 1]}, "broadcast"),
+        ({"performance": lambda x: x[:, : 1 + (x.max() > 6)]}, "same number of margins"),
+        ({"performance": lambda x: x, "method": "textbook"}, "use the default method"),
     ],
 )
 def test_bad_input_is_named(settings, message):
