@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from example_files import load
 
 
@@ -18,3 +19,22 @@ def test_the_reference_is_tracked():
 def test_every_environment_finishes_an_episode():
     returns = load("vector_environment").solve()
     assert len(returns) >= 8 and np.mean(returns) > -110
+
+
+def test_the_wheeled_robot_arrives_untouched_and_keeps_the_speed_limit():
+    example, misses = load("cost_map"), []
+    for seed in range(3):
+        states, actions = example.solve(seed)
+        is_slow = (states[:, 0] > example.SLOW_ZONE[0]) & (states[:, 0] < example.SLOW_ZONE[1])
+        assert example.clearance(states[:, :2]).min() > 0
+        assert 0.9 * example.SLOW < actions[is_slow, 0].max().item() <= example.SLOW
+        misses.append((states[-1, :2] - example.GOAL).norm())
+    assert np.median(misses) < 0.05
+
+
+def test_the_servo_arm_arrives_without_a_jump():
+    pytest.importorskip("mujoco")
+    example = load("servo_arm")
+    commands, poses = map(np.array, zip(*map(example.solve, range(3)), strict=True))
+    assert np.abs(commands[:, 1] - commands[:, 0]).max() < 0.7
+    assert np.median(np.linalg.norm(poses[:, -1, -1] - example.GOAL, axis=1)) < 0.005
