@@ -130,6 +130,7 @@ class Adaptation:
             if stalls:  # nothing leads on from here, so look further out
                 self.radius = min(1.3 * self.radius, 38.0)
         self.levels = [sampler.level] * len(self.levels)
+        self.log_estimate = float(self.pool.log_terms(sampler.level).logsumexp(0))
         self.modes = self.arrived
         for mode in self.modes:
             mode.settled = True

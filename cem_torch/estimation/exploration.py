@@ -176,7 +176,9 @@ class Exploration:
                 log_sizes=sizes.where(taken, chains.log_sizes),
                 strides=(chains.strides * (0.3 * (taken.double() - 0.3)).exp()).clamp(max=1),
             )
-            chains = chains.rows(~self._explained(chains.samples, chains.log_sizes))
+            # On its way in, a chain may cross a wide component that it will leave again.
+            terms = proposal.distant_log_ratios(chains.samples) + chains.log_sizes
+            chains = chains.rows(terms >= self.bound)
             if not len(chains.samples):
                 return chains
         return chains.rows(

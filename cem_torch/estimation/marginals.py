@@ -5,6 +5,7 @@ Each map is checked when it is built. All of this work is done on the host.
 
 import contextlib
 import copy
+import functools
 import math
 import sys
 import warnings
@@ -54,7 +55,9 @@ def log_density(marginal: Any) -> Map:
     with _quietly_on_host():
         if isinstance(marginal, td.Distribution):
             marginal = _in_float64(marginal)
-            function, is_inside = marginal.log_prob, marginal.support.check
+            function, is_inside = marginal.log_prob, _constraint(marginal).check
+            if type(marginal).__name__ == "GeneralizedPareto":
+                function = functools.partial(_pareto_log_density, marginal)
         else:
             of_array = marginal.logpmf if _is_discrete(marginal) else marginal.logpdf
             function, is_inside = _of_tensor(of_array), torch.isfinite
@@ -98,7 +101,7 @@ def _from_scipy(marginal: Any, below: Callable, above: Callable, survival: Calla
     if not is_slow and holds(direct, REACH):
         return direct
     # Many SciPy distributions reach a tail through 1 - p, which rounds to 1.
-    table = integrated(log_density(marginal), low, high, float(marginal.median()))
+    table = integrated(log_density(marginal), low, high, [float(marginal.median())])
     if table is not None and holds(table, 4):
         return table
     if holds(direct, 12):
@@ -128,8 +131,19 @@ def _from_torch(marginal: Any) -> Map:
     if support is td.constraints.boolean:  # its log_prob rounds small probabilities up
         p = marginal.probs.reshape(())
         return choice_map(p.new_tensor([0, 1]), torch.stack([(-p).log1p(), p.log()]))
-    tabulate = enumerated if support.is_discrete else integrated
-    return _found(tabulate(log_density(marginal), *_support(marginal)), marginal)
+    if support.is_discrete:
+        return _found(enumerated(log_density(marginal), *_support(marginal)), marginal)
+    try:
+        centres = getattr(marginal, "component_distribution", marginal).mode.flatten().tolist()
+    except NotImplementedError:
+        centres = []
+    return _found(integrated(log_density(marginal), *_support(marginal), centres), marginal)
+
+
+def _pareto_log_density(marginal: Any, x: Tensor) -> Tensor:
+    """Torch's own `GeneralizedPareto.log_prob` raises in float64."""
+    z, shape = (x - marginal.loc) / marginal.scale, marginal.concentration.item()
+    return -marginal.scale.log() - ((1 + 1 / shape) * (shape * z).log1p() if shape else z)
 
 
 def _found(table: Map | None, marginal: Any) -> Map:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -34,9 +34,9 @@ def enumerated(log_mass: Map, low: float, high: float) -> Map | None:
     return choice_map(values, log_masses) if is_whole else None
 
 
-def integrated(log_pdf: Map, low: float, high: float, centre: float = 0.0) -> Map | None:
-    """The map for a density. None if its total is not 1."""
-    x = _first_nodes(low, high, centre)
+def integrated(log_pdf: Map, low: float, high: float, centres: Sequence[float] = ()) -> Map | None:
+    """The map for a density, whose peaks may be near `centres`. None if its total is not 1."""
+    x = _first_nodes(low, high, [0.0, *centres])
     # Some formulas overflow far out, and give a density where there is none.
     tables = (_table(log_pdf, x[x.abs() < far], low, high) for far in (math.inf, 1e100, 1e30))
     return next(filter(None, tables), None)
@@ -77,12 +77,12 @@ def _table(log_pdf: Map, x: Tensor, low: float, high: float) -> Map | None:
     return lambda normals: _interpolate(normals.clamp(-REACH, REACH), u, x, slopes)
 
 
-def _first_nodes(low: float, high: float, centre: float) -> Tensor:
-    """Points inside the support at every scale, around the centre and each bound."""
+def _first_nodes(low: float, high: float, centres: list[float]) -> Tensor:
+    """Points inside the support at every scale, around each centre and bound."""
     steps = torch.arange(-700.0, 701, dtype=torch.float64)
     steps = steps[(steps.abs() < 40) | (steps % 10 == 0)].exp()
-    nodes = [steps.new_tensor([centre])]
-    for anchor in filter(math.isfinite, (low, centre, high)):
+    nodes = [steps.new_tensor(centres)]
+    for anchor in filter(math.isfinite, (low, *centres, high)):
         least = 64 * _resolution(steps.new_tensor([anchor]))
         offsets = torch.cat([least, steps[steps > least]])
         nodes += [anchor - offsets, anchor + offsets]

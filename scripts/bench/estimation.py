@@ -1,10 +1,16 @@
-"""Coverage of the default estimator's intervals, and its error beside OpenTURNS's."""
+"""Coverage of the default estimator's intervals, its costs, and its error beside OpenTURNS's."""
 
 import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
-from rare_events import BENCHMARKS, FAR_TAILS, OTHERS
+from rare_events import BENCHMARKS, FAR_TAILS, OTHERS, RP77, plane
+from series_systems import system
 
 
 def rms(values, truth):
@@ -63,19 +69,88 @@ def peer(seeds):
         )
 
 
+def series():
+    """Systems whose margins are in different units, a new one for each seed."""
+    print("| Margins | Given as | Success | Held | Worst error with success | Median evaluations |")
+    print("|---|---|--:|--:|--:|--:|")
+    for shape, rescaled, counts in [
+        ("linear", False, (100, 30)),
+        ("curved", True, (40, 20)),
+        ("sums", True, (20, 20)),
+        ("counts", True, (20, 20)),
+    ]:
+        for separate, count in zip((False, True), counts, strict=True):
+            errors, held, evaluations = [], 0, []
+            for seed in range(count):
+                problem = system(shape, seed, separate=separate, rescaled=rescaled)
+                e, truth = problem.estimate(seed=seed), problem.probability
+                errors += [abs(e.value / truth - 1)] * e.success
+                held += e.success and e.interval[0] <= truth <= e.interval[1]
+                evaluations.append(e.nfev)
+            print(
+                f"| {shape} | {'`(M, k)`' if separate else 'their least'} | {len(errors)}/{count} "
+                f"| {held} | {max(errors, default=0):.1%} | {np.median(evaluations):,.0f} |",
+                flush=True,
+            )
+
+
+def small_budgets(seeds):
+    print("| Problem | Budget | Answered 0 | Trusted | Held | RMS error |")
+    print("|---|--:|--:|--:|--:|--:|")
+    problems = {"RP77": RP77} | BENCHMARKS | FAR_TAILS
+    for name, budget in [("RP77", 5000), ("RP77", 2000), ("RP107", 3000), ("normal tail", 5000)]:
+        truth = problems[name].probability
+        runs = [problems[name].estimate(max_evaluations=budget, seed=s) for s in range(seeds)]
+        held = sum(e.trusted and e.interval[0] <= truth <= e.interval[1] for e in runs)
+        print(
+            f"| {name} | {budget:,} | {sum(e.value == 0 for e in runs)}/{seeds} "
+            f"| {sum(e.trusted for e in runs)} | {held} "
+            f"| {rms([e.value for e in runs], truth):.1%} |",
+            flush=True,
+        )
+
+
+def in_dimensions(size, seeds):
+    """Errors, evaluations and processor seconds of each run, and this process's peak bytes."""
+    problem, runs = plane(size), []
+    plane(2).estimate(seed=0)  # the first call loads code
+    for seed in range(seeds):
+        start = time.process_time()
+        e = problem.estimate(seed=seed)
+        runs.append((abs(e.value / problem.probability - 1), e.nfev, time.process_time() - start))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return np.array(runs).T, peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def dimensions(seeds):
+    print("| Variables | Worst error | Median evaluations | Peak memory | Processor time |")
+    print("|--:|--:|--:|--:|--:|")
+    for size in (100, 1000):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            (errors, counts, seconds), peak = fresh.submit(in_dimensions, size, seeds).result()
+        print(
+            f"| {size:,} | {errors.max():.1%} | {np.median(counts):,.0f} | {peak / 1e9:.2f} GB "
+            f"| {np.median(seconds):.2f} s |",
+            flush=True,
+        )
+
+
+def others():
+    coverage({name: p for name, p in OTHERS.items() if name != "largest of 100"}, 20)
+    coverage({"largest of 100": OTHERS["largest of 100"]}, 3)
+
+
+PARTS = {
+    "coverage": lambda: coverage(BENCHMARKS | FAR_TAILS, 100),
+    "others": others,
+    "series": series,
+    "budgets": lambda: small_budgets(50),
+    "dimensions": lambda: dimensions(10),
+    "peer": lambda: peer(30),
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--parts",
-        nargs="+",
-        default=["coverage", "peer", "others"],
-        choices=["coverage", "peer", "others"],
-    )
-    parts = parser.parse_args().parts
-    if "coverage" in parts:
-        coverage(BENCHMARKS | FAR_TAILS, 100)
-    if "peer" in parts:
-        peer(30)
-    if "others" in parts:
-        coverage({name: p for name, p in OTHERS.items() if name != "largest of 100"}, 20)
-        coverage({"largest of 100": OTHERS["largest of 100"]}, 3)
+    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
+    for part in parser.parse_args().parts:
+        PARTS[part]()

@@ -56,6 +56,17 @@ def rp110(x):
     )
 
 
+def rp77(x):
+    return (x[:, 0] - x[:, 1] - x[:, 2]).where(x[:, 2] <= 5, x[:, 2] - x[:, 1])
+
+
+def plane(size):
+    """A linear margin that weighs every variable, in a direction drawn at random."""
+    direction = torch.randn(size, generator=torch.Generator().manual_seed(size)).double()
+    direction /= direction.norm()
+    return Problem(lambda x: 4.5 - x @ direction, normals(size), stats.norm.sf(4.5))
+
+
 def four_branch(x):
     across, along = x[:, 0] - x[:, 1], x.sum(1)
     return torch.minimum(3 + across**2 / 10 - along.abs() / ROOT2, 7 / ROOT2 - across.abs())
@@ -99,6 +110,8 @@ BENCHMARKS = {
         1.3424e-5,
     ),
 }
+
+RP77 = Problem(rp77, D.Normal([10.0, 0, 4], [0.5, 1, 1]), 2.691e-7)
 
 FAR_TAILS = {
     "normal tail": Problem(lambda x: stats.norm.isf(1e-30) - x[:, 0], normals(1), 1e-30),
