@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
+from cem_torch.distributions.base import widest
 from cem_torch.functions import UserFunction
 from cem_torch.parallel import Workers
 from cem_torch.tree import Tree, leaves, tree_map
@@ -36,6 +37,7 @@ class Objective:
         checks.choice("vectorized", vectorized, (True, False))
         self.function, self.workers = UserFunction(name, function, 1, ("context",)), workers
         self.evaluate = partial(_evaluate, self.function, vectorized, several)
+        self.evaluate_arrays = partial(_on_arrays, self.evaluate)  # one object, so it is sent once
 
     def __call__(self, samples: Tree, context: Tree = None) -> Tensor:
         like = leaves(samples)[0]
@@ -46,14 +48,19 @@ class Objective:
             results = self.workers.map(self.evaluate, chunks)
         else:  # arrays travel plainly; a tensor would take its whole storage along
             arrays = [tree_map(checks.array, chunk) for chunk in chunks]
-            results = [
-                *map(torch.tensor, self.workers.map(partial(_on_arrays, self.evaluate), arrays))
-            ]
-        return torch.cat(results).to(like.device)
+            results = [*map(_on_host, self.workers.map(self.evaluate_arrays, arrays))]
+        values = torch.cat(results)
+        return values.to(
+            like.device, widest(like.device) if values.dtype == torch.float64 else None
+        )
+
+
+def _on_host(array: np.ndarray) -> Tensor:
+    return torch.tensor(array, device="cpu")
 
 
 def _on_arrays(evaluate: Callable[[Tree], Tensor], chunk: Tree) -> np.ndarray:
-    return checks.array(evaluate(tree_map(torch.tensor, chunk)))
+    return checks.array(evaluate(tree_map(_on_host, chunk)))
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from cem_torch import checks, limits, step, storage
 from cem_torch.distributions import Normal
+from cem_torch.distributions.base import widest
 from cem_torch.distributions.normal import spread_from
 
 __all__ = ["CEM"]
@@ -51,7 +52,8 @@ class CEM(torch.optim.Optimizer):
         self.num_samples = checks.integer("num_samples", num_samples, 2)
         self._weighting = step.Weighting(checks.number("elite_fraction", elite_fraction, "(0, 1]"))
         self._seed, self._steps = checks.seed(seed), 0
-        super().__init__(params, {"lr": lr, "std": std, "min_std": min_std})
+        # A scheduler that cycles momentum needs the entry. The next step then says what to do.
+        super().__init__(params, {"lr": lr, "std": std, "min_std": min_std, "momentum": 0.0})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for name in ("num_samples", "elite_fraction", "seed"):
@@ -84,18 +86,19 @@ class CEM(torch.optim.Optimizer):
     def step_vectorized(self, module: nn.Module, loss: Callable[[Callable], Tensor]) -> Tensor:
         """The same step, with the whole population scored at once by `torch.func.vmap`.
 
-        `loss(model)` returns one loss, and calls `model` where it would call `module`.
+        `loss(model)` returns one loss, and calls `model` where it would call `module`. Running
+        statistics, as of BatchNorm, learn from the one call at the new parameters.
         """
         names: dict[Tensor, str] = {
             parameter: name for name, parameter in module.named_parameters()
         }
 
-        def one(parameters: dict[str, Tensor]) -> Tensor:
+        def one(tensors: dict[str, Tensor], counters: dict[str, Tensor]) -> Tensor:
             calls: list[None] = []
 
             def model(*args: Any, **kwargs: Any) -> Any:
                 calls.append(None)
-                return torch.func.functional_call(module, parameters, args, kwargs)
+                return torch.func.functional_call(module, (tensors, counters), args, kwargs)
 
             value = loss(model)
             if not calls:
@@ -106,9 +109,30 @@ class CEM(torch.optim.Optimizer):
             if any(parameter not in names for parameter in population):
                 raise ValueError("module must hold every parameter that the optimiser trains")
             named = {names[parameter]: values for parameter, values in population.items()}
-            with torch.no_grad():
-                losses = torch.func.vmap(one, randomness="same")(named)
-            return checks.scores("loss", losses, len(losses))
+            count, own = len(next(iter(named.values()))), _running_statistics(module)
+            # Each sample gets its own averages to write to. They count their batches together.
+            averages = {
+                n: b.expand(count, *b.shape).clone()
+                for n, b in own.items()
+                if b.is_floating_point()
+            }
+            counters = {n: b.clone() for n, b in own.items() if n not in averages}
+            try:
+                with torch.no_grad():
+                    batched = torch.func.vmap(one, (0, None), randomness="same")
+                    losses = batched({**named, **averages}, counters)
+            except RuntimeError as error:
+                if not any(word in str(error) for word in ("vmap", "atching rule", "functorch")):
+                    raise
+                raise RuntimeError(
+                    "step_vectorized cannot batch this loss: call module.eval() if a layer writes "
+                    f"to its buffers, or else use step(closure). Torch said: {error}"
+                ) from error
+            losses = checks.scores("loss", losses, count)
+            if count == 1:  # the new parameters
+                learned = {**{n: b[0] for n, b in averages.items()}, **counters}
+                _assign([own[name] for name in learned], learned.values())
+            return losses
 
         return self.step(_Population(score))  # through `step`, which schedulers and hooks watch
 
@@ -140,8 +164,9 @@ class CEM(torch.optim.Optimizer):
         groups = {p: g for g in self.param_groups for p in g["params"] if p.requires_grad}
         if not groups:
             raise ValueError("no parameter requires gradients, so there is nothing to train")
+        rates = {}
         for group in self.param_groups:
-            _check_group(group)
+            rates.update(dict.fromkeys(group["params"], _check_group(group)))
         size = 2 * self.num_samples * limits.size_of(tuple(groups))
         limits.check_fits("the population", size, next(iter(groups)).device, "num_samples")
         old = {p: self._distribution(p, group) for p, group in groups.items()}
@@ -152,14 +177,17 @@ class CEM(torch.optim.Optimizer):
             for (p, normal), seed in zip(old.items(), entropy.generate_state(len(old)), strict=True)
         }
         try:
-            scores = score(population).double()
-            if not scores.isfinite().any():
+            scores = score(population)
+            scores = scores.to(widest(scores.device))
+            if not scores.isfinite().any():  # the step's one read of the device
+                if not all(p.isfinite().all() for p in groups):
+                    raise ValueError("the parameters must be finite, got NaN or infinity")
                 warnings.warn("every loss was NaN or infinite", RuntimeWarning, stacklevel=2)
             selection = step.weigh(scores, self._weighting)
             new = {}
             for p, normal in old.items():
                 fitted = step.refit(normal, population[p], selection.to(p))
-                new[p] = normal.blend(spread_from(normal, fitted), float(groups[p]["lr"]))
+                new[p] = normal.blend(spread_from(normal, fitted), rates[p])
             loss = score({p: normal.mean[None] for p, normal in new.items()})[0]
         except BaseException:
             _assign(old, [normal.mean for normal in old.values()])
@@ -177,17 +205,35 @@ class CEM(torch.optim.Optimizer):
         }
 
     def _distribution(self, parameter: Tensor, group: dict[str, Any]) -> Normal:
-        return Normal(
-            parameter, self.state.get(parameter, {}).get("std", max(group["std"], group["min_std"]))
+        """Unchecked, since a check would wait for the device."""
+        mean = parameter.detach().clone(memory_format=torch.contiguous_format)
+        std = self.state.get(parameter, {}).get("std")
+        if std is None:
+            std = torch.full_like(mean, max(group["std"], group["min_std"]))
+        return object.__new__(Normal).replace(mean=mean, std=std.to(mean))
+
+
+def _check_group(group: dict[str, Any]) -> float:
+    """Returns its `lr`."""
+    if group.get("momentum"):
+        raise ValueError(
+            f"CEM has no momentum, got momentum={group['momentum']}; "
+            "give OneCycleLR or CyclicLR cycle_momentum=False"
         )
-
-
-def _check_group(group: dict[str, Any]) -> None:
-    checks.number(
-        "lr", float(group["lr"]) if isinstance(group["lr"], Tensor) else group["lr"], "[0, 1]"
-    )
     checks.number("std", group["std"], "(0, inf)")
     checks.number("min_std", group["min_std"], "[0, inf)")
+    lr = group["lr"]
+    return checks.number("lr", float(lr) if isinstance(lr, Tensor) else lr, "[0, 1]")
+
+
+def _running_statistics(module: nn.Module) -> dict[str, Tensor]:
+    """The buffers that normalisation layers write to while they train."""
+    return {
+        name: buffer
+        for prefix, layer in module.named_modules()
+        if layer.training and getattr(layer, "track_running_stats", False)
+        for name, buffer in layer.named_buffers(prefix, recurse=False)
+    }
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from cem_torch.tree import Tree, leaves, tree_map
 
 __all__ = ["check", "pack"]
 
-_CHANGED = {"Planner": 2}  # the kinds whose format is past its first version
+_CHANGED = {"Planner": 2, "Search": 2}  # the kinds whose format is past its first version
 
 
 def version_of(kind: str) -> int:

@@ -124,6 +124,36 @@ def test_a_restored_or_copied_optimizer_continues_exactly():
     assert train(model, optimizer, 2) == train(*clone, 2) == train(*original, 2)
 
 
+@pytest.mark.parametrize("momentum", [0.1, None])
+def test_batch_norm_is_vectorized_and_learns_its_statistics_from_the_result(momentum):
+    a = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4, momentum=momentum), nn.Linear(4, 1))
+    b, reference = copy.deepcopy(a), copy.deepcopy(a[1])
+    looped, vectorized = (cem.optim.CEM(m.parameters(), num_samples=20, seed=0) for m in (a, b))
+    for _ in range(3):
+        torch.testing.assert_close(train(a, looped, 1), vectorized.step_vectorized(b, loss))
+        reference(b[0](X))
+    torch.testing.assert_close(dict(b[1].named_buffers()), dict(reference.named_buffers()))
+
+
+def test_a_loss_that_cannot_be_batched_gets_the_remedy():
+    model, optimizer = setup()
+    with pytest.raises(RuntimeError, match=r"use step\(closure\)"):
+        optimizer.step_vectorized(model, lambda net: loss(net).item())
+
+
+def test_one_cycle_sets_lr_or_is_told_to_leave_momentum_alone():
+    model, optimizer = setup()
+    torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.9, total_steps=30)
+    with pytest.raises(ValueError, match="cycle_momentum=False"):
+        train(model, optimizer, 1)
+    model, optimizer = setup(std=1.0)
+    cycle = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.9, 30, cycle_momentum=False)
+    before = loss(model)
+    for _ in range(30):
+        optimizer.step_vectorized(model, loss), cycle.step()
+    assert loss(model) < before / 5
+
+
 @pytest.mark.parametrize(
     ("act", "message"),
     [

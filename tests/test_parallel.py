@@ -1,9 +1,11 @@
 """Executors, among them a real Dask cluster of processes on this machine."""
 
+import multiprocessing
 import os
+import pickle
 import signal
 import traceback
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import gymnasium as gym
 import numpy as np
@@ -98,8 +100,59 @@ def test_a_cluster(client, tmp_path):
     )
     assert marker.exists() and torch.equal(survived.x, serial.x) and survived.nfev == serial.nfev
 
+    table = np.arange(100_000.0)  # too large to go with every chunk
+    large, serial = (
+        cem.minimize(lambda x: x[:, 0] ** 2 + table[5], START, max_iterations=3, seed=0, executor=e)
+        for e in (executor, None)
+    )
+    assert large.fun == serial.fun
+
     with pytest.raises(TypeError, match="get_executor"):
         cem.minimize(fatal_once, START, executor=client)
+
+
+class WeighingPool(ProcessPoolExecutor):
+    """Two processes, and the size of each task."""
+
+    def __init__(self):
+        super().__init__(2, mp_context=multiprocessing.get_context("fork"))
+        self.sizes = []
+
+    def submit(self, *task):
+        self.sizes.append(len(pickle.dumps(task)))
+        return super().submit(*task)
+
+
+def test_lambdas_run_on_a_process_pool():
+    with WeighingPool() as executor:
+        assert everything(executor) == everything(None)
+
+
+@pytest.mark.parametrize("callback", [None, lambda iterate: False])
+def test_a_large_objective_is_not_sent_with_every_chunk(callback):
+    table = np.arange(100_000.0)
+    settings = {"max_iterations": 20, "callback": callback, "seed": 0}
+    with WeighingPool() as executor:
+        found, serial = (
+            cem.minimize(lambda x: x[:, 0] ** 2 + table[5], START, executor=e, **settings)
+            for e in (executor, None)
+        )
+    assert torch.equal(found.x, serial.x) and len(executor.sizes) >= 300
+    # Once for each worker, unless the pool hands it to one that has it already.
+    assert 1 <= sum(size > table.nbytes for size in executor.sizes) <= 20
+
+
+def test_workers_see_what_a_callback_changes():
+    table = np.zeros(100_000)
+    with WeighingPool() as executor:
+        found = cem.minimize(
+            lambda x: 0 * x[:, 0] + table[0],
+            START,
+            max_iterations=3,
+            callback=lambda iterate: table.fill(iterate.nit),
+            executor=executor,
+        )
+    assert [iterate.mean for iterate in found.history] == [0, 1, 2]
 
 
 def test_work_goes_out_in_chunks():

@@ -1,7 +1,8 @@
 """What every family of distributions shares."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -136,8 +137,8 @@ def as_parameters(broadcast: bool = True, **given: Any) -> list[Tensor]:
     tensors = {name: checks.tensor(name, value) for name, value in given.items()}
     typed = [tensors[name] for name, v in given.items() if isinstance(v, (Tensor, np.ndarray))]
     dtypes = [t.dtype for t in typed if t.is_floating_point()] or [torch.get_default_dtype()]
-    dtype = max(dtypes, key=lambda d: d.itemsize)
-    device = next((v.device for v in given.values() if isinstance(v, Tensor)), None)
+    device = common_device(v for v in given.values() if isinstance(v, Tensor))
+    dtype = min(max(dtypes, key=lambda d: d.itemsize), widest(device), key=lambda d: d.itemsize)
     for name, value in tensors.items():
         require(name, value, ~value.isnan(), "free of NaN")
         if value.numel() == 0:
@@ -155,6 +156,26 @@ def as_parameters(broadcast: bool = True, **given: Any) -> list[Tensor]:
         if exact.dtype == torch.float64 != dtype:  # so that `to` can undo the rounding of a list
             vars(value)["exact"] = exact.expand_as(value).contiguous()
     return values
+
+
+def common_device(tensors: Iterable[Tensor]) -> torch.device:
+    """The first accelerator among the tensors' devices; with no tensors, torch's default."""
+    devices = [tensor.device for tensor in tensors] or [torch.get_default_device()]
+    return next((device for device in devices if device.type != "cpu"), devices[0])
+
+
+@functools.cache
+def widest(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that has none."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).dtype
+    except (RuntimeError, TypeError):
+        return torch.float32
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """In float64, and on the host if that takes it. `.to(like)` brings a result back."""
+    return (tensor if widest(tensor.device) == torch.float64 else tensor.cpu()).double()
 
 
 def require(name: str, value: Tensor, holds: Tensor, constraint: str) -> None:

@@ -9,9 +9,11 @@ from cem_torch.distributions.base import (
     DEFAULT_SMOOTHING,
     Distribution,
     as_parameters,
+    precise,
     require,
     total,
     weighted_mean,
+    widest,
 )
 
 _MAX_CONCENTRATION = 1e12
@@ -31,23 +33,24 @@ class Beta(Distribution):
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
         # torch.distributions takes no generator, so this calls its gamma sampler directly.
+        dtype = widest(self.alpha.device)
         a, b = (
-            torch._standard_gamma(shape.double().expand(num_samples, *shape.shape), generator)
+            torch._standard_gamma(shape.to(dtype).expand(num_samples, *shape.shape), generator)
             for shape in (self.alpha, self.beta)
         )
         return self.low.lerp(self.high, (a / (a + b)).to(self.low.dtype))
 
     def log_prob(self, samples: Tensor) -> Tensor:
-        a, b = self.alpha.double(), self.beta.double()
+        a, b = precise(self.alpha), precise(self.beta)
         x = self._unit(samples)
-        scale = a.lgamma() + b.lgamma() - (a + b).lgamma() + (self.high - self.low).log()
+        scale = a.lgamma() + b.lgamma() - (a + b).lgamma() + precise(self.high - self.low).log()
         density = (a - 1) * x.log() + (b - 1) * (-x).log1p() - scale
         inside = (samples >= self.low) & (samples <= self.high)
-        return total(density.where(inside, -torch.inf)).to(self.alpha.dtype)
+        return total(density.where(inside.to(x.device), -torch.inf)).to(self.alpha)
 
     def fit(self, samples: Tensor, weights: Tensor) -> Self:
         """Newton's method on the likelihood, from the estimate that matches the moments."""
-        x, weights = self._unit(samples), weights.double()
+        x, weights = self._unit(samples), precise(weights)
         mean = weighted_mean(x, weights)
         variance = weighted_mean((x - mean).square(), weights)
         concentration = (mean * (1 - mean) / variance - 1).clamp(1e-3, _MAX_CONCENTRATION)
@@ -64,7 +67,7 @@ class Beta(Distribution):
             wide = concentration < 1e6
             a = (a + step_a.nan_to_num(0)).clamp(a / 4, a * 4).where(wide, a)
             b = (b + step_b.nan_to_num(0)).clamp(b / 4, b * 4).where(wide, b)
-        return self.replace(alpha=a.to(self.alpha.dtype), beta=b.to(self.beta.dtype))
+        return self.replace(alpha=a.to(self.alpha), beta=b.to(self.beta))
 
     def adapt(self, samples: Tensor, weights: Tensor) -> Self:
         """As a normal does. Blending alpha and beta would let one narrow fit swamp the rest."""
@@ -90,12 +93,10 @@ class Beta(Distribution):
     def _with(self, mean: Tensor, std: Tensor) -> Self:
         """The member of this mean and, as nearly as it can be, this std."""
         mean, std = self._unit(mean), std / (self.high - self.low)
-        size = (mean * (1 - mean) / std.double().square() - 1).clamp(1, _MAX_CONCENTRATION)
-        return self.replace(
-            alpha=(mean * size).to(std.dtype), beta=((1 - mean) * size).to(std.dtype)
-        )
+        size = (mean * (1 - mean) / precise(std).square() - 1).clamp(1, _MAX_CONCENTRATION)
+        return self.replace(alpha=(mean * size).to(std), beta=((1 - mean) * size).to(std))
 
     def _unit(self, samples: Tensor) -> Tensor:
         """Samples in float64, strictly inside (0, 1)."""
-        x = (samples.double() - self.low) / (self.high.double() - self.low)
+        x = (precise(samples) - precise(self.low)) / (precise(self.high) - precise(self.low))
         return x.clamp(1e-300, 1 - 2**-53)

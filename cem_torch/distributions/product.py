@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from cem_torch.distributions.base import Distribution, first_parameter
+from cem_torch.distributions.base import Distribution, common_device, first_parameter, widest
 from cem_torch.tree import Tree
 
 
@@ -46,8 +46,11 @@ class Product(Distribution):
 
 
 def checked_parts(name: str, parts: dict) -> dict:
-    """Distributions in the widest of their dtypes, so that one set of weights fits them all."""
+    """Distributions on one device, in the widest of their dtypes: one set of weights fits all."""
     if not parts or not all(isinstance(part, Distribution) for part in parts.values()):
         raise TypeError(f"{name} must be one or more cem_torch distributions, got {parts!r}")
-    dtype = max((first_parameter(p).dtype for p in parts.values()), key=lambda d: d.itemsize)
-    return {key: part.to(dtype=dtype) for key, part in parts.items()}
+    likes = [first_parameter(part) for part in parts.values()]
+    device, dtype = common_device(likes), max((p.dtype for p in likes), key=lambda d: d.itemsize)
+    if dtype == torch.float64:
+        dtype = widest(device)
+    return {key: part.to(device, dtype) for key, part in parts.items()}

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from cem_torch.distributions.base import DEFAULT_SMOOTHING, as_parameters, draw, require, total
+from cem_torch.distributions.base import (
+    DEFAULT_SMOOTHING,
+    as_parameters,
+    draw,
+    precise,
+    require,
+    total,
+    widest,
+)
 from cem_torch.distributions.normal import Normal, normal_log_density, normal_quantile, spread_from
 
 _MAX_STD = 5.0  # of a fit, in stds of its samples
@@ -28,8 +36,8 @@ class TruncatedNormal(Normal):
         super().__init__(mean, std.where(self.high > self.low, 0))
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:
-        uniform = draw(torch.rand, num_samples, self.mean.double(), generator)
-        return self.quantile((-uniform).log1p())
+        uniform = draw(torch.rand, num_samples, self.mean.to(widest(self.mean.device)), generator)
+        return self.quantile((-precise(uniform)).log1p())
 
     def quantile(self, log_uniform: Tensor) -> Tensor:
         """Samples from logs of uniforms. In log space, no box is too far to need rejection."""
@@ -37,16 +45,17 @@ class TruncatedNormal(Normal):
         z = normal_quantile(
             (log_high + log_uniform).logaddexp(log_low + (-log_uniform.expm1()).log())
         )
-        samples = (self.mean + sign * self.std * z).to(self.mean.dtype)
+        samples = (precise(self.mean) + sign * precise(self.std) * z).to(self.mean)
         return samples.where(samples.isfinite(), self.mean).clamp(self.low, self.high)
 
     def log_prob(self, samples: Tensor) -> Tensor:
         _, log_low, log_high = self._tail()
-        log_mass = (log_high + (-(log_low - log_high).expm1()).log()).where(self.std > 0, 0)
+        std = precise(self.std)
+        log_mass = (log_high + (-(log_low - log_high).expm1()).log()).where(std > 0, 0)
         mean = self.mean.where(self.std > 0, self.centre)
-        density = normal_log_density(samples.double(), mean.double(), self.std.double()) - log_mass
+        density = normal_log_density(precise(samples), precise(mean), std) - log_mass
         inside = (samples >= self.low) & (samples <= self.high)
-        return total(density.where(inside, -math.inf)).to(self.mean.dtype)
+        return total(density.where(inside.to(std.device), -math.inf)).to(self.mean)
 
     def fit(self, samples: Tensor, weights: Tensor) -> Self:
         """The member whose truncated moments are the samples'.
@@ -54,15 +63,15 @@ class TruncatedNormal(Normal):
         Samples as flat as a uniform or an exponential have no best fit, so the std is capped.
         """
         moments = Normal.fit(self.replace(mean=self.centre), samples, weights)
-        mean, std = moments.mean.double(), moments.std.double()
+        mean, std = precise(moments.mean), precise(moments.std)
         low, high = (
-            ((bound - mean) / std).where(std > 0, far).clamp(-_REACH, _REACH)
+            ((precise(bound) - mean) / std).where(std > 0, far).clamp(-_REACH, _REACH)
             for bound, far in ((self.low, -_REACH), (self.high, _REACH))
         )
         slope, precision = _match_standard_moments(low, high)
         return self.replace(
-            mean=(mean + std * slope / precision).to(self.mean.dtype),
-            std=(std / precision.sqrt()).to(self.mean.dtype),
+            mean=(mean + std * slope / precision).to(self.mean),
+            std=(std / precision.sqrt()).to(self.mean),
         )
 
     def adapt(self, samples: Tensor, weights: Tensor) -> Self:
@@ -77,7 +86,8 @@ class TruncatedNormal(Normal):
 
     def _tail(self) -> tuple[Tensor, Tensor, Tensor]:
         """The standardised box, mirrored into the accurate lower tail: the sign, and log CDFs."""
-        low, high = ((bound.double() - self.mean) / self.std for bound in (self.low, self.high))
+        mean, std = precise(self.mean), precise(self.std)
+        low, high = ((precise(bound) - mean) / std for bound in (self.low, self.high))
         mirrored = low > -high
         low, high = (-high).where(mirrored, low), (-low).where(mirrored, high)
         return 1 - 2 * mirrored.double(), log_ndtr(low), log_ndtr(high)

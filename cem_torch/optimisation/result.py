@@ -41,7 +41,7 @@ class Result:
         nit: Iterations run.
         nfev: Evaluations made.
         success: Whether the search converged, or reached its target, at a feasible point.
-        reason: The rule that stopped it: the name of that setting, or "nonfinite".
+        reason: The rule that stopped it: the name of that setting, "rounding" or "nonfinite".
         message: The same in words.
         best_x: The best sample seen, noisy or not.
         best_fun: Its value.

@@ -8,16 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cem_torch.distributions.base import widest
 from cem_torch.evaluation import Objective
+from cem_torch.optimisation.attempt import Attempt, ahead
 from cem_torch.optimisation.result import Iterate
 from cem_torch.optimisation.search import Search
-from cem_torch.optimisation.stopping import (
-    CONVERGED,
-    NONFINITE_PATIENCE,
-    Stopping,
-    largest,
-    spread_of,
-)
+from cem_torch.optimisation.stopping import ENDED_BY_ITSELF, Stopping, largest, spread_of
 from cem_torch.tree import Tree, choose, leaves, tree_map
 
 
@@ -44,8 +40,14 @@ class Run:
         self.reasons = np.full(self.size, "", dtype=object)  # empty while a problem runs
         self.nit, self.nfev = np.zeros((2, self.size), dtype=np.int64)
         self.start = self.final = search.distribution
-        self.reserved = search.num_samples if noisy else 0  # for evaluating the answer
+        self.guess = search._guess
+        self.repeats = search.num_samples if noisy else 0  # of the answer, and of x0 as its rival
+        self.reserved = self.repeats * (1 if self.guess is None else 2)
+        self.precision = 0.0  # the relative rounding of the objective's values
+        # How the best attempt ended, and why that was no convergence; empty if it was.
+        self.final_reasons, self.doubts = np.full((2, self.size), "", dtype=object)
         self.final_standing = np.full((2, self.size), math.inf)
+        self.standing = np.full((2, self.size), math.inf)  # violation and score of the best so far
         self.halted = False
         self.began = time.monotonic()
         self.longest = 0.0  # seconds that an iteration has taken, for each sample
@@ -60,18 +62,34 @@ class Run:
         self, restarts: int, injections: int, share: float, watch: Callable[[Iterate], object]
     ) -> None:
         """Iterate until every problem has stopped. `watch` stops them all by returning true."""
-        self._round(injections, share, watch)
-        for _ in range(restarts):
+        self._round(injections, share, watch, restarts > 0)
+        for left in reversed(range(restarts)):
             size = 2 * self.search.num_samples
-            again = np.isin(self.reasons, CONVERGED) & (self._spent(size) == "")
+            again = np.isin(self.reasons, ENDED_BY_ITSELF) & (self._spent(size) == "")
             if self.halted or not again.any():
-                return
+                break
             try:
                 self.search.restart(size)
             except MemoryError:  # the population has outgrown the machine; keep what was found
-                return
+                break
             self.reasons[again] = ""
-            self._round(injections, share, watch)
+            self._round(injections, share, watch, left > 0)
+        by_itself = np.isin(self.reasons, ENDED_BY_ITSELF)
+        self.reasons = np.where(
+            by_itself & (self.final_reasons != ""), self.final_reasons, self.reasons
+        )
+        self.doubts[~by_itself] = ""
+
+    def share_spent(self) -> np.ndarray:
+        """For each problem, how much is gone of the budget that would end first."""
+        rules = self.stopping
+        return np.maximum(
+            np.maximum(
+                self.nit / (rules.max_iterations or math.inf),
+                self.nfev / (rules.max_evaluations or math.inf),
+            ),
+            (time.monotonic() - self.began) / (rules.time_limit or math.inf),
+        )
 
     def evaluate(self, samples: Tree, active: np.ndarray) -> tuple[Tensor, Tensor | None]:
         """Scores and violations of samples, shaped as `tell` takes them; NaN if not active."""
@@ -84,67 +102,64 @@ class Run:
             lambda x: x[rows, None].expand(-1, count, *x.shape[1:]).flatten(0, 1), self.context
         )
 
-        def table(function: Objective) -> Tensor:
-            values = torch.full(
-                (self.size, count), math.nan, dtype=torch.float64, device=like.device
-            )
-            values[rows] = function(flat, context).double().reshape(-1, count)
+        def table(found: Tensor) -> Tensor:
+            values = found.to(widest(like.device)).reshape(-1, count)
+            if not active.all():
+                values = values.new_full((self.size, count), math.nan).index_copy(0, rows, values)
             return values[0] if self.search.num_problems is None else values
 
         self.nfev += count * active
-        violations = None if self.constraint is None else table(self.constraint)
-        return self.sign * table(self.objective), violations
+        violations = None if self.constraint is None else table(self.constraint(flat, context))
+        scores = self.objective(flat, context)
+        self.precision = torch.finfo(scores.dtype).eps if scores.is_floating_point() else 0.0
+        return self.sign * table(scores), violations
 
-    def _round(self, injections: int, share: float, watch: Callable[[Iterate], object]) -> None:
-        search, rules = self.search, self.stopping
-        record = np.full((2, self.size), math.inf)  # violation and score of this round's best
-        lowest_mean = np.full(self.size, math.inf)  # so that one lucky draw is no stall
-        stalled, failed, injected = np.zeros((3, self.size), dtype=np.int64)
+    def _round(
+        self, injections: int, share: float, watch: Callable[[Iterate], object], has_next: bool
+    ) -> None:
+        """One attempt at each problem that is running. `has_next` if a restart may follow."""
+        search = self.search
+        attempt = Attempt(search, self.stopping, self.sign, self.noisy)
+        injected = np.zeros(self.size, dtype=np.int64)
         while (active := self.reasons == "").any():
             began, previous, samples = time.monotonic(), search.distribution, search.ask()
             scores, violations = self.evaluate(samples, active)
             search.tell(samples, scores, violations)
             self.nit += active
+            attempt.observe(samples, scores, violations, self.precision)  # waits for the device
             self.longest = max(self.longest * 0.5, (time.monotonic() - began) / search.num_samples)
-
-            best, mean = _summary(scores, violations, self.size)
-            improved = _ahead(best, record)
-            record = np.where(improved, best, record)
-            stalled = np.where(improved | (mean < lowest_mean), 0, stalled + 1)
-            lowest_mean = np.fmin(mean, lowest_mean)
-            failed = np.where(np.isnan(mean), failed + 1, 0)
-            if rules.target is not None:
-                value = mean if self.noisy else best[1]
-                self._stop((value <= self.sign * rules.target) & (best[0] == 0), "target")
-            self._stop(failed >= NONFINITE_PATIENCE, "nonfinite")
-            informed = failed == 0
-            self._stop(
-                informed & rules.is_narrow(search.distribution, self.start, self.size), "min_std"
+            self.standing = np.where(
+                ahead(attempt.best, self.standing), attempt.best, self.standing
             )
-            self._stop(
-                informed & rules.is_still(search.distribution, previous, self.size), "min_change"
-            )
-            self._stop(informed & (stalled >= (rules.patience or math.inf)), "patience")
 
-            if watch(self._iterate(mean)):
+            reasons, doubts = attempt.verdict(previous, has_next | (injected < injections))
+            self.reasons = np.where(active, reasons, self.reasons)
+            if not injections:  # its own reason will give way to that of the better attempt
+                self._stop(attempt.is_outdone(self.final_standing), "patience")
+            if watch(self._iterate(attempt.mean)):
                 self.halted = True
                 self._stop(True, "callback")
             spent = self._spent(search.num_samples)
-            revived = active & np.isin(self.reasons, CONVERGED) & (injected < injections)
-            revived &= (spent == "") & (not self.halted)
+            revived = active & (injected < injections) & (spent == "") & (not self.halted)
+            if revived.any():
+                revived &= np.isin(self.reasons, ENDED_BY_ITSELF)
             self.reasons = np.where(self.reasons == "", spent, self.reasons)
             if (ended := active & (self.reasons != "")).any():
-                self._conclude(ended, np.stack([best[0], mean]) if self.noisy else self.standing())
+                noisy = np.stack([attempt.best[0], attempt.mean])
+                self._conclude(ended, noisy if self.noisy else self.standing, doubts)
             if revived.any():
-                search.inject(share, self._mask(revived))
-                self.reasons[revived], stalled[revived] = "", 0
+                search.inject(share, self.mask(revived))
+                attempt.revive(revived)
+                self.reasons[revived] = ""
                 injected += revived
 
-    def _conclude(self, ended: np.ndarray, standing: np.ndarray) -> None:
-        """Of a problem's attempts, keep the distribution of the one that stands best."""
-        won = ended & _ahead(standing, self.final_standing)
-        self.final = choose(self._mask(won), self.search.distribution, self.final)
+    def _conclude(self, ended: np.ndarray, standing: np.ndarray, doubts: np.ndarray) -> None:
+        """Of a problem's attempts, keep the distribution and the verdict of the best."""
+        won = ended & ahead(standing, self.final_standing)
+        self.final = choose(self.mask(won), self.search.distribution, self.final)
         self.final_standing = np.where(won, standing, self.final_standing)
+        self.final_reasons = np.where(won, self.reasons, self.final_reasons)
+        self.doubts = np.where(won, doubts, self.doubts)
 
     def _stop(self, where: np.ndarray | bool, reason: str) -> None:
         self.reasons[(self.reasons == "") & where] = reason
@@ -153,31 +168,22 @@ class Run:
         """For each problem, the budget that one more iteration would break, or ""."""
         rules, needed = self.stopping, num_samples + self.reserved
         seconds = time.monotonic() - self.began + self.longest * needed
-        broken = {
-            "max_iterations": self.nit >= (rules.max_iterations or math.inf),
-            "max_evaluations": self.nfev + needed > (rules.max_evaluations or math.inf),
-            "time_limit": np.full(
-                self.size, rules.time_limit is not None and seconds > rules.time_limit
-            ),
-        }
-        return np.select(list(broken.values()), list(broken), "")
+        spent = np.full(self.size, "", dtype=object)
+        if rules.time_limit is not None and seconds > rules.time_limit:
+            spent[:] = "time_limit"
+        spent[self.nfev + needed > (rules.max_evaluations or math.inf)] = "max_evaluations"
+        spent[self.nit >= (rules.max_iterations or math.inf)] = "max_iterations"
+        return spent
 
-    def standing(self) -> np.ndarray:
-        """Violation and score of the best so far: (2, problems)."""
-        best = [self.search.best_violation, self.search.best_score]
-        return torch.stack(best).cpu().numpy().reshape(2, -1)
-
-    def _mask(self, where: np.ndarray) -> Tensor:
-        return (
-            torch.as_tensor(where).to(self.search.best_score.device).view_as(self.search.best_score)
-        )
+    def mask(self, where: np.ndarray) -> Tensor:
+        return torch.as_tensor(where, device=self.search._like.device).view(self.search._problems)
 
     def _iterate(self, mean: np.ndarray) -> Iterate:
         spread = spread_of(self.search.distribution)
         return Iterate(
             nit=int(self.nit.max()),
             nfev=self.each(self.nfev),
-            best=self.each(self.sign * self.standing()[1]),
+            best=self.each(self.sign * self.standing[1]),
             mean=self.each(self.sign * mean),
             spread=None if spread is None else self.each(largest(spread, self.size)),
             distribution=self.search.distribution,
@@ -187,22 +193,4 @@ class Run:
         """One value a problem as users get it: a plain one, or for many a tensor or a list."""
         if self.search.num_problems is None:
             return values.tolist()[0]
-        return values.tolist() if values.dtype == object else torch.tensor(values)
-
-
-def _summary(scores: Tensor, violations: Tensor | None, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each problem's best violation and score (2, problems), and mean finite score."""
-    values = scores.cpu().numpy().reshape(size, -1)
-    excess = (
-        np.zeros_like(values) if violations is None else violations.cpu().numpy().reshape(size, -1)
-    )
-    valid = np.isfinite(values) & np.isfinite(excess)
-    least = excess.min(1, where=valid, initial=math.inf)
-    best = values.min(1, where=valid & (excess == least[:, None]), initial=math.inf)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.stack([least, best]), values.sum(1, where=valid) / valid.sum(1)
-
-
-def _ahead(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Whether (violation, score) `a` is strictly better than `b`."""
-    return (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return values.tolist() if values.dtype == object else torch.from_numpy(values.copy())

@@ -14,6 +14,11 @@ MESSAGES = {
     "min_std": "the distribution's spread fell below min_std",
     "min_change": "the distribution's parameters stopped changing",
     "patience": "the best value stopped improving",
+    "rounding": (
+        "the search stalled on rounding while the distribution was still wide, so the answer may "
+        "be far off: set dtype=torch.float64 and compute the objective in it, or take a large "
+        "constant out of the objective or the variables"
+    ),
     "nonfinite": "every score was NaN or infinite",
     "callback": "the callback asked to stop",
     "max_iterations": "max_iterations was used up",
@@ -21,6 +26,17 @@ MESSAGES = {
     "time_limit": "time_limit was used up",
 }
 CONVERGED = ("min_std", "min_change", "patience")
+ENDED_BY_ITSELF = (*CONVERGED, "rounding")
+# Why a stop by patience was no convergence.
+PLATEAU = (
+    " while the distribution was still wide, and distant samples had the same value: give a target "
+    "if that value is good enough, or else try restarts, a wider start or dtype=torch.float64"
+)
+UNSETTLED = (
+    " before the search had settled: raise patience or num_samples, or set noisy=True if "
+    "the objective is random"
+)
+BUDGET_LEFT = "; most of the budget is unused, and restarts would spend it on other basins"
 NONFINITE_PATIENCE = 10  # iterations in a row without a finite score
 
 
@@ -47,17 +63,12 @@ class Stopping:
             checks.number("target", self.target)
 
     def is_narrow(
-        self, distribution: Distribution, start: Distribution, problems: int
+        self, spread: Tree, first: Tree, problems: int, share: float = 1e-7
     ) -> np.ndarray:
-        """By default, whether the spread is 1e-7 of the first, and at most 1e-6."""
-        spread = spread_of(distribution)
-        if spread is None:
-            if self.min_std is not None:
-                raise ValueError(f"min_std needs {type(distribution).__name__} to define spread")
-            return np.zeros(problems, dtype=bool)
+        """By default, whether the spread is this share of the first, which counts up to 10."""
         if self.min_std is not None:
             return largest(spread, problems) < self.min_std
-        excess = tree_map(lambda now, first: now - 1e-7 * first.clamp(max=10), spread, start.spread)
+        excess = tree_map(lambda now, then: now - share * then.clamp(max=10), spread, first)
         return largest(excess, problems) <= 0
 
     def is_still(
@@ -79,10 +90,5 @@ def spread_of(distribution: Distribution) -> Tree:
 
 def largest(tree: Tree, problems: int) -> np.ndarray:
     """Each problem's largest element: (problems,), on the host."""
-    return (
-        torch.stack([x.reshape(problems, -1).amax(1) for x in leaves(tree)])
-        .amax(0)
-        .double()
-        .cpu()
-        .numpy()
-    )
+    each = [x.reshape(problems, -1).amax(1) for x in leaves(tree)]
+    return (each[0] if len(each) == 1 else torch.stack(each).amax(0)).cpu().double().numpy()

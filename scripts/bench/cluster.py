@@ -18,11 +18,11 @@ def objective(x):
     return float(x @ x)
 
 
-def seconds(function, executor):
+def seconds(function, executor, iterations=ITERATIONS):
     start = time.perf_counter()
     settings = {
         "num_samples": SAMPLES,
-        "max_iterations": ITERATIONS,
+        "max_iterations": iterations,
         "vectorized": False,
         "seed": 0,
     }
@@ -45,5 +45,11 @@ if __name__ == "__main__":
         seconds(objective, two)  # the workers import torch
         times = np.median([[seconds(objective, e) for e in (one, two)] for _ in range(3)], 0)
         overhead = np.median([seconds(np.linalg.norm, two) for _ in range(5)]) / ITERATIONS / 16
+        table = np.random.default_rng(0).random(2_500_000)
+        light, heavy = (
+            seconds(function, two, 20) / 20
+            for function in (lambda x: x @ x, lambda x: x @ x + table[0])
+        )
+    print(f"an iteration: {light:.2f} s, and {heavy:.2f} s if the objective holds 20 MB")
     print(f"one worker {times[0]:.2f} s, two {times[1]:.2f} s: {times[0] / times[1]:.2f} times")
     print(f"overhead of a chunk: {1000 * overhead:.1f} ms")

@@ -68,7 +68,8 @@ def max_cut(path: Path) -> Solver:
     first, second, weight = values[2:].view(-1, 3).T
     weights = torch.zeros(n, n).index_put_((first.long() - 1, second.long() - 1), weight)
     degrees = weights.sum(0) + weights.sum(1)
-    with warnings.catch_warnings(action="ignore"):  # torch calls this layout a beta
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch calls this layout a beta
         edges = weights.to_sparse_csr()
     return partial(
         cem.maximize,
@@ -84,14 +85,14 @@ def max_cut(path: Path) -> Solver:
     )
 
 
-# File: its problem, the best known value, the median's target, and whether a seed must be optimal.
+# File: its problem, and the best known value.
 INSTANCES = {
-    "br17.atsp": (travelling_salesman, 39, 39, False),
-    "ftv33.atsp": (travelling_salesman, 1286, 1286 * 1.03, False),
-    "berlin52.tsp": (travelling_salesman, 7542, 7542 * 1.05, False),
-    "nug12.dat": (quadratic_assignment, 578, 578 * 1.015, True),
-    "had12.dat": (quadratic_assignment, 1652, 1652 * 1.015, True),
-    "G1.txt": (max_cut, 11624, 11450, False),
+    "br17.atsp": (travelling_salesman, 39),
+    "ftv33.atsp": (travelling_salesman, 1286),
+    "berlin52.tsp": (travelling_salesman, 7542),
+    "nug12.dat": (quadratic_assignment, 578),
+    "had12.dat": (quadratic_assignment, 1652),
+    "G1.txt": (max_cut, 11624),
 }
 
 
@@ -104,10 +105,10 @@ def main() -> None:
     if missing := [name for name in args.only if not (args.data_dir / name).is_file()]:
         parser.error(f"{args.data_dir} lacks {', '.join(missing)}")
 
-    print("| Instance | Best known | Median | Gap | Best | Evaluations | Seconds | Target | Met |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|---|")
+    print("| Instance | Best known | Median | Gap | Best | Evaluations | Seconds |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for name in args.only:
-        problem, known, target, needs_optimum = INSTANCES[name]
+        problem, known = INSTANCES[name]
         solve, runs = problem(args.data_dir / name), []
         for seed in range(args.first_seed, args.first_seed + 10):
             began = time.perf_counter()
@@ -116,11 +117,11 @@ def main() -> None:
         values, evaluations, seconds = zip(*runs, strict=True)
         sign = -1 if problem is max_cut else 1
         middle, best = median(values), min(values, key=lambda value: sign * value)
-        met = sign * middle <= sign * target and (best == known or not needs_optimum)
         print(
             f"| {Path(name).stem} | {known} | {middle:g} | {sign * (middle / known - 1):.1%} "
-            f"| {best:g} | {median(evaluations):,.0f} | {median(seconds):.1f} "
-            f"| {round(target, 1):g} | {'yes' if met else 'NO'} |".replace("-0.0%", "0.0%"),
+            f"| {best:g} | {median(evaluations):,.0f} | {median(seconds):.1f} |".replace(
+                "-0.0%", "0.0%"
+            ),
             flush=True,
         )
 

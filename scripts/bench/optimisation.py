@@ -1,9 +1,10 @@
 """Evaluations on curved valleys beside pycma, and ask/tell time beside EvoTorch."""
 
+import argparse
+
 import cma
 import numpy as np
 import torch
-from evotorch.algorithms import functional
 from timing import interleaved
 
 import cem_torch as cem
@@ -44,7 +45,7 @@ def pycma(objective, seed):
 def valleys():
     solvers = {
         "cem_torch": ours,
-        "cem_torch, 12 samples": lambda f, seed: ours(f, seed, num_samples=12),
+        "cem_torch, 40 samples": lambda f, seed: ours(f, seed, num_samples=40),
         "cem_torch, textbook": lambda f, seed: ours(f, seed, smoothing=0.7),
         "pycma": pycma,
     }
@@ -58,6 +59,8 @@ def valleys():
 
 def ask_tell(samples, variables):
     """Both run the textbook update. Scores are given, and each call starts from the same state."""
+    from evotorch.algorithms import functional
+
     scores, mean = torch.rand(samples), torch.zeros(variables)
     state = functional.cem(
         center_init=mean, stdev_init=1.0, parenthood_ratio=0.1, objective_sense="min"
@@ -79,7 +82,12 @@ def ask_tell(samples, variables):
 
 
 if __name__ == "__main__":
-    print("Microseconds for one ask and tell, median")
-    for size in [(100, 10), (1000, 100), (10_000, 1000)]:
-        ask_tell(*size)
-    valleys()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["time", "valleys"])
+    only = parser.parse_args().only
+    if only != "valleys":
+        print("Microseconds for one ask and tell, median")
+        for size in [(100, 10), (1000, 100), (10_000, 1000)]:
+            ask_tell(*size)
+    if only != "time":
+        valleys()

@@ -114,7 +114,8 @@ def test_each_stopping_rule(rule, success, holds):
 def test_patience_ends_a_search_that_no_longer_improves():
     found = cem.minimize(lambda x: sphere(x).round(), START, patience=3, seed=0)
     means = [iterate.mean for iterate in found.history]
-    assert found.reason == "patience" and found.success and means.index(min(means)) == found.nit - 4
+    assert found.reason == "patience" and means.index(min(means)) == found.nit - 4
+    assert not found.success and "still wide" in found.message
 
 
 def test_the_time_limit_is_kept(monkeypatch):
