@@ -29,10 +29,14 @@ class Domain:
         free = high > low
         whole = torch.zeros_like(free) if integral is None else integral & free
         self.num_free, self.num_integers = int(free.sum()), int(whole.sum())
-        self._least_std = whole.to(low) * 0.5 / _reach(_MOVED / 2 / max(self.num_integers, 2))
-        self.cells = low - 0.5 * whole, high + 0.5 * whole  # the draws that need no clipping
+        reach = _reach(_MOVED / 2 / max(self.num_integers, 2))
+        self._half_cell = whole.to(low) / 2
+        self._least_std = self._half_cell / reach
+        self.cells = low - self._half_cell, high + self._half_cell  # draws that need no clipping
         self._most_std = ((high - low + whole) / 3).where(free, math.inf)
-        self._overhang = (~whole).to(low) * _reach(_MOVED / max(self.num_free, 2))
+        self._overhang = torch.full_like(low, _reach(_MOVED / max(self.num_free, 2))).masked_fill(
+            whole, reach
+        )
 
     def confine(self, draws: Tensor) -> Tensor:
         if self.integral is not None:
@@ -60,7 +64,7 @@ class Domain:
             _shape_path=distribution._shape_path * scale,
         )
         spread = normal.spread
-        overhang = self._overhang * spread
+        overhang = (self._overhang * spread - self._half_cell).clamp(min=0)
         mean = normal.mean.clamp(self.low - overhang, self.high + overhang)
         if not self.num_integers:
             return normal.replace(mean=mean)

@@ -105,6 +105,14 @@ def test_whole_numbers_do_not_freeze_from_a_narrow_start():
     assert found.success.all() and (found.x == 7).all()
 
 
+def test_whole_numbers_settle_on_their_bounds():
+    slopes = torch.arange(1.0, 21) * (-1) ** torch.arange(20)
+    found = cem.minimize(
+        lambda x: x @ slopes, low=[0] * 20, high=1, integrality=True, num_problems=5, seed=0
+    )
+    assert found.success.all() and (found.x == (slopes < 0)).all()
+
+
 def test_the_pressure_vessel():
     found = cem.minimize(
         vessel_cost,
