@@ -41,6 +41,12 @@ def as_batch(
     return dense(tensor)
 
 
+def attached(batch: Tensor, value: Any) -> Tensor:
+    """What `as_batch` made of `value`, with the graph that it cut off."""
+    has_graph = isinstance(value, Tensor) and value.requires_grad
+    return value.to(batch).reshape(batch.shape) if has_graph else batch
+
+
 def dense(tensor: Tensor) -> Tensor:
     """`tensor` with row-major strides, also in dimensions of size 1."""
     strides: list[int] = []

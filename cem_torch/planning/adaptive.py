@@ -13,6 +13,7 @@ from cem_torch.planning import noise
 
 FLOOR, CEILING = 4e-4, 2.0  # of the remembered scale, relative to the method's std
 LONGEST_MOVE = 0.3  # that strides repeat, likewise
+SETTLED = 0.1  # the scale below which a win of the wide samples is a surprise, likewise
 _GROWTH = 1.8  # how much wider than its elites the next iteration samples
 _WIDE = 0.15  # the share of samples that ignore the remembered scale
 _ONE_AXIS, _WIDE_ONE_AXIS = 0.75, 0.35  # the shares that move one action only

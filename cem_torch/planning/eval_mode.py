@@ -16,11 +16,13 @@ class EvalMode:
             module for model in models for module in model.modules() if module.training
         ]
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> bool:
+        """Whether the caller has gradients enabled."""
         self.grad = torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         for module in self.training:
             module.training = False
+        return self.grad
 
     def __exit__(self, *_: object) -> None:
         for module in self.training:

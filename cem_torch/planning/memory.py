@@ -7,6 +7,13 @@ from torch import Tensor
 from cem_torch.tree import Tree
 
 
+class Feedback(NamedTuple):
+    """The best step for a state x is the plan's plus gains (x - path). S counts x's numbers."""
+
+    gains: Tensor  # (B, H, A, S)
+    path: Tensor  # (B, H, S)
+
+
 class Memory(NamedTuple):
     """Every tensor leads with B, the environments. K is the knots, A the flattened action."""
 
@@ -19,6 +26,7 @@ class Memory(NamedTuple):
     keys: Tensor  # (B, 2) the state of the random numbers: for samples, and for particles
     left: Tensor  # (B,) steps of the plan that may be followed if no new one is found
     assumed: Tensor  # (B,) true until an action is sent or told: `sent` is then only rest
+    feedback: Feedback | None = None  # once a refining planner has seen a state
 
 
 class Given(NamedTuple):

@@ -77,7 +77,7 @@ class StepModel:
     def advance(
         self, state: Tree, action: Tensor, previous: Any, t: Tensor, noise: Tree, rows: Rows
     ) -> Tree:
-        """One step. `t` is a scalar, and `noise` leads with the groups.
+        """One step. `t` is a scalar or (M,), and `noise` leads with the groups.
 
         The dynamics may overwrite `state` and `action`, and the result on their next call.
         """
@@ -114,6 +114,8 @@ class StepModel:
         for i, action in enumerate(copy(actions).unbind()):
             before, drawn = tree_map(itemgetter(i), (previous, noise))
             states.append(copy(state))
+            if torch.is_grad_enabled():  # autograd keeps what the dynamics may overwrite
+                state, action = copy(state), copy(action)
             state = self.advance(state, action, before, moments[i], drawn, rows)
 
         def flat(values: Tensor) -> Tensor:
@@ -142,7 +144,7 @@ class StepModel:
         if self.terminated is not None or "next_state" in named:
             after = tree_map(lambda x: flat(x[1:]), path)
         before = tree_map(lambda x: flat(x[:-1]), path)
-        cost, violation, ended = self._assess(before, flat(actions), after, extras)
+        cost, violation, ended = self.assess(before, flat(actions), after, extras)
         live = running = carry.running
         if running is not None:
             flags = torch.cat([running.view(groups, 1, size), ~ended.view(shape)], 1)
@@ -169,7 +171,7 @@ class StepModel:
         cost = self.terminal_cost.scores(count, carry.state, **extras)
         return carry.cost + _live(discount * cost.to(carry.cost.dtype), carry.running, carry.cost)
 
-    def _assess(
+    def assess(
         self, state: Tree, action: Tensor, following: Tree, extras: dict[str, Any]
     ) -> tuple[Tensor, Any, Any]:
         """Each transition's cost and, where defined, its violation and whether it is the last."""

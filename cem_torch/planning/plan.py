@@ -28,6 +28,9 @@ class Plan:
         nonfinite_fraction: The share of this step's rollouts whose cost was NaN or infinite.
         sampled_states: With `samples=True`, the last iteration's rollouts, (N, H + 1, ...).
         sampled_costs: With `samples=True`, their costs, (N,).
+        gains: With `refine`, (H, actions, state variables). In a state x near `states[t]`, the
+            best action is `actions[t] + gains[t] @ (x - states[t])`. The variables are the state's
+            floating-point numbers, flattened. None with `from_rollout`, or more than 128 of them.
     """
 
     action: Any
@@ -41,6 +44,7 @@ class Plan:
     nonfinite_fraction: Any
     sampled_states: Any = None
     sampled_costs: Any = None
+    gains: Any = None
 
 
 def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, Tree]:
@@ -48,6 +52,8 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
     assert taken.details is not None
     (memory, found, costs, last), within = taken.details, eager.range_of(given)
     steps = eager.timeline.planned(memory, within)
+    if eager.refiner is not None and memory.feedback is not None and eager.problem.replan_every > 1:
+        steps = eager.refiner.corrected(memory, given, within, steps)
     cost, violation, states = tree_map(
         lambda x: x[0], eager.scorer.score(memory, steps, given, within, trace=True)
     )
@@ -61,6 +67,8 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
         "effective_sample_size": torch.zeros_like(cost),
         "nonfinite_fraction": torch.zeros_like(cost),
     }
+    if memory.feedback is not None:
+        fields["gains"] = memory.feedback.gains * eager.timeline.actions.unit[:, None]
     if last is not None:
         fields["effective_sample_size"] = step.effective_sample_size(last.weights)
         fields["nonfinite_fraction"] = (~torch.cat(costs).isfinite()).to(cost.dtype).mean(0)

@@ -9,9 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cem_torch import checks, limits, storage
+from cem_torch import checks, limits
 from cem_torch.functions import check_context
-from cem_torch.inputs import as_batch, dense
+from cem_torch.inputs import as_batch, attached, dense
 from cem_torch.planning import arguments, noise, stored
 from cem_torch.planning.engines.choice import Engine, checked_compile
 from cem_torch.planning.eval_mode import EvalMode
@@ -20,6 +20,7 @@ from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.models import SequenceModel, StepModel
 from cem_torch.planning.plan import Plan, report
 from cem_torch.planning.problem import Problem
+from cem_torch.planning.refining import implicit
 from cem_torch.tree import Tree, choose, leaves, tree_map
 
 
@@ -64,10 +65,14 @@ class Planner(nn.Module):
         delay: An action takes effect this many steps after it is returned.
         chunk_size: The most rows that a function gets in one call, to bound memory.
         autocast: Run the model's matrix products in this dtype, such as `torch.bfloat16`.
+        refine: After sampling, improve the best plan by this many Gauss-Newton steps.
+        differentiable: With `refine`, the action carries a gradient to the state, the context and
+            whatever the dynamics and cost depend on.
         seed: None draws one from torch's global generator.
         device: By default that of the model's parameters, or else of the first state.
         dtype: Likewise.
-        compile: Compile each iteration whole. A dict gives `mode` and Inductor options too.
+        compile: Run as C on a CPU, where the model allows, and else through `torch.compile`.
+            A dict asks for `torch.compile`, and gives its `mode` and Inductor's options.
     """
 
     def __init__(
@@ -100,6 +105,8 @@ class Planner(nn.Module):
         delay: int = 0,
         chunk_size: int | None = None,
         autocast: torch.dtype | None = None,
+        refine: int = 0,
+        differentiable: bool = False,
         seed: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -146,6 +153,8 @@ class Planner(nn.Module):
             replan_every=replan_every,
             delay=delay,
             autocast=autocast,
+            refine=refine,
+            differentiable=differentiable,
         )
         if dtype is not None and not getattr(dtype, "is_floating_point", False):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
@@ -214,8 +223,11 @@ class Planner(nn.Module):
             applied: What really acted since the last call, if not the action that was returned.
         """
         deadline, given = self._deadline(), self._given(state, context, bounds, applied)
-        with EvalMode(self):
-            taken = self._engine.step(self._memory, given, deadline, False)
+        with EvalMode(self) as has_gradients:
+            is_layer = has_gradients and self._problem.differentiable
+            taken = self._engine.step(self._memory, given, deadline, is_layer)
+            if is_layer:
+                taken = self._with_gradient(taken, given, state, context)
         action = self._output(taken.action, state, is_action=True)
         self._commit(taken)
         return action
@@ -231,8 +243,10 @@ class Planner(nn.Module):
     ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
         deadline, given = self._deadline(), self._given(state, context, bounds, applied)
-        with EvalMode(self):
+        with EvalMode(self) as has_gradients:
             taken = self._engine.step(self._memory, given, deadline, True)
+            if has_gradients and self._problem.differentiable:
+                taken = self._with_gradient(taken, given, state, context)
             fields = report(self._engine.eager, taken, given, samples)
         assert taken.details is not None
         plan = Plan(
@@ -271,6 +285,7 @@ class Planner(nn.Module):
         )
         if mask is not None:
             mask = checks.mask(mask, () if self.num_envs is None else (self.num_envs,))
+            memory = memory._replace(feedback=tree_map(torch.zeros_like, old.feedback))
             memory = choose(mask.to(self.device), memory, old)
         self._memory = tree_map(dense, memory)
 
@@ -290,11 +305,9 @@ class Planner(nn.Module):
         return stored.pack(self._problem, self._unpacked())
 
     def set_extra_state(self, state: Any) -> None:
-        tensors = stored.tensors_of(self._problem, state)
-        dtype = tensors[0].dtype if self._follows_dtype else self.dtype
-        like = tree_map(lambda x: x.to(dtype) if x.is_floating_point() else x, self._unpacked())
-        memory = storage.unflatten("Planner", tensors, like)
-        self._move(self.device, dtype)
+        dtype = None if self._follows_dtype else self.dtype
+        memory = stored.unpack(self._problem, state, self._unpacked(), dtype)
+        self._move(self.device, memory.plan.dtype)
         self._memory = memory
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -311,6 +324,15 @@ class Planner(nn.Module):
     def _deadline(self) -> float | None:
         limit = self._problem.time_limit
         return None if limit is None else time.perf_counter() + limit
+
+    def _with_gradient(self, taken: Step, given: Given, state: Any, context: Any) -> Step:
+        assert taken.details is not None
+        eager, memory = self._engine.eager, taken.details.memory
+        with torch.enable_grad():
+            given = Given(*tree_map(attached, given[:2], (state, context)), *given[2:])
+            within = eager.range_of(given)
+            action = implicit.with_gradient(taken.action, eager.scorer, memory, given, within)
+        return taken._replace(action=action)
 
     def _commit(self, taken: Step) -> None:
         """The one place where a step changes the planner, so that a failed step changes nothing."""

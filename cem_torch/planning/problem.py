@@ -42,6 +42,8 @@ class Problem:
     replan_every: int
     delay: int
     autocast: torch.dtype | None
+    refine: int
+    differentiable: bool
 
     def __post_init__(self) -> None:
         self.horizon = checks.integer("horizon", self.horizon)
@@ -67,6 +69,8 @@ class Problem:
         self._adopt_simulator(actions)
         self._check_particles()
         self._check_chunks()
+        self._check_refinement(actions)
+        self.looks_back = self.names("previous_action") or self.changes is not None
         remembered = steps_remembered(self.horizon) if self.method.recall else 0
         self.num_sent = max(self.delay + 1, remembered)
 
@@ -113,7 +117,7 @@ class Problem:
         elif self.policy_samples is not None:
             raise ValueError(f"policy_samples={self.policy_samples} needs a policy, got None")
         self.populations = [method.population(self.num_samples, i) for i in range(self.iterations)]
-        given = self.num_kept + self.samples_mean + (self.policy_samples or 0)
+        self.num_given = given = self.num_kept + self.samples_mean + (self.policy_samples or 0)
         if given >= min(self.populations):
             raise ValueError(
                 f"num_samples must exceed the {given} samples that are reused or come from the "
@@ -198,6 +202,29 @@ class Problem:
             self.tail_fraction = checks.number("tail_fraction", tail, "(0, 1]")
         elif self.tail_fraction is not None:
             raise ValueError(f'tail_fraction needs risk="cvar", got {self.risk!r}')
+
+    def _check_refinement(self, actions: Actions) -> None:
+        self.refine = checks.integer("refine", self.refine, 0)
+        checks.choice("differentiable", self.differentiable, (False, True))
+        kinds = type(self.model.functions[0].function).__mro__
+        if self.refine and any(
+            kind.__module__.startswith("cem_torch.simulators") for kind in kinds
+        ):
+            raise ValueError("refine needs a model in torch, and a simulator has no gradients")
+        if self.refine and actions.whole:
+            raise ValueError(
+                "refine needs a floating-point Box, as discrete actions have no gradient; "
+                f"got {self.action_space}"
+            )
+        if self.differentiable:
+            if not self.refine:
+                raise ValueError("differentiable needs refine, which finds the minimum; got 0")
+            if self.replan_every > 1:
+                raise ValueError(f"differentiable needs replan_every=1, got {self.replan_every}")
+            if self.model.constraint is not None:
+                raise ValueError(
+                    "differentiable takes no constraint: make it a penalty in the cost"
+                )
 
     def _check_chunks(self) -> None:
         groups = (self.num_envs or 1) * (self.particles or 1)

@@ -47,6 +47,7 @@ class Sampler:
             self.strides = strides.to(device, dtype)
         if self.problem.adapts:
             self.axes = [x.to(device, dtype) for x in adaptive.axes(count, self.actions.size)]
+            self.axes[1][:, : self.problem.num_given] = 0  # they are not drawn, wide or otherwise
             # Strides compound. That finds the scale of an unbounded action, and would jerk a servo.
             is_bounded = (self.actions.high - self.actions.low) <= 3 * self.actions.unit
             self.longest_move = (adaptive.LONGEST_MOVE * timeline.std).where(is_bounded, math.inf)
@@ -206,12 +207,21 @@ class Sampler:
     def _refit_scale(
         self, old: Normal, candidates: Tensor, selection: step.Selection, within: Range
     ) -> Normal:
-        """Where the costs said nothing, there is nothing to be careful about: search wide."""
+        """It searches wide where the costs said nothing, and where they were a surprise.
+
+        If the few wide samples beat a settled plan, the problem has changed. Their first answer
+        is often a trap, such as braking, so the next iteration looks all around the old mean.
+        """
+        assert self.axes is not None and selection.informed is not None
+        width, weights = self._width(within), selection.weights
+        is_wide = self.axes[1].amax(0)[: len(candidates), None].expand(candidates.shape[:2])
+        wide_wins = 2 * (step.take(is_wide, selection.rows) * weights).sum(0) > weights.sum(0)
+        is_settled = (old.std[:, :1] < adaptive.SETTLED * width).flatten(1).all(1)
+        learns = selection.informed & ~(is_settled & wide_wins)
         pooled = object.__new__(adaptive.PooledNormal).replace(**vars(old), gain=self.gain)
-        new, width = self._refit(pooled, candidates, selection, within), self._width(within)
+        new = self._refit(pooled, candidates, selection._replace(informed=learns), within)
         std = new.std.clamp(adaptive.FLOOR * width, adaptive.CEILING * width)
-        assert selection.informed is not None
-        return old.replace(mean=new.mean, std=choose(selection.informed, std, width))
+        return old.replace(mean=new.mean, std=choose(learns, std, width))
 
     def _move(self, old: Normal, new: Normal) -> Tensor:
         move = new.mean - old.mean

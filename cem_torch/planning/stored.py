@@ -5,19 +5,34 @@ from typing import Any
 import torch
 
 from cem_torch import storage
-from cem_torch.planning.memory import Memory
+from cem_torch.planning.memory import Feedback, Memory
 from cem_torch.planning.problem import Problem
+from cem_torch.tree import tree_map
 
 
 def pack(problem: Problem, memory: Memory) -> dict[str, Any]:
-    return storage.pack("Planner", **problem.fingerprint(), memory=storage.flatten(memory))
+    return storage.pack(
+        "Planner",
+        **problem.fingerprint(),
+        memory=storage.flatten(memory._replace(feedback=None)),
+        feedback=storage.flatten(memory.feedback),
+    )
 
 
-def tensors_of(problem: Problem, stored: Any) -> list[torch.Tensor]:
-    """The checked tensors of a stored memory of any released format, as today's."""
+def unpack(problem: Problem, stored: Any, like: Memory, dtype: torch.dtype | None) -> Memory:
+    """A stored memory of any released format, on the device of `like`, in its own or this dtype."""
     storage.check("Planner", stored, **problem.fingerprint())
     tensors = stored["memory"]
-    return _from_version_1(problem, tensors) if stored["format_version"] == 1 else tensors
+    if stored["format_version"] == 1:
+        tensors = _from_version_1(problem, tensors)
+    dtype = dtype or tensors[0].dtype
+    like = tree_map(lambda x: x.to(dtype) if x.is_floating_point() else x, like)
+    memory = storage.unflatten("Planner", tensors, like._replace(feedback=None))
+    if not (problem.refine and stored.get("feedback")):
+        return memory
+    return memory._replace(
+        feedback=Feedback(*(x.to(like.plan, copy=True) for x in stored["feedback"]))
+    )
 
 
 def _from_version_1(problem: Problem, tensors: list[torch.Tensor]) -> list[torch.Tensor]:

@@ -105,12 +105,18 @@ class Timeline:
         stale = 0 if self.problem.on_failure == "rest" else memory.left
         left = torch.where(found, self.problem.horizon, stale)
         left = left if searched is None else left.where(searched, memory.left)
-        return self._restart(memory._replace(left=left), left == 0, self._resting(memory))
+        feedback = tree_map(lambda x: choose(left > 0, x, x.new_zeros(())), memory.feedback)
+        memory = memory._replace(left=left, feedback=feedback)
+        return self._restart(memory, left == 0, self._resting(memory))
 
-    def advance(self, memory: Memory, within: Range) -> tuple[Tensor, Memory]:
-        """The action to take now, (B, ...), and the memory one step later."""
+    def advance(
+        self, memory: Memory, within: Range, correction: Tensor | None
+    ) -> tuple[Tensor, Memory]:
+        """The action (B, ...) to take now, with a correction (A, B, 1), and the next memory."""
         clock = memory.clock
         first = self.curve.evaluate(as_column(memory.plan), clock)[:1]
+        if correction is not None:
+            first = first + correction * (memory.left > 0)[:, None]
         first = within.clip(self.limit(self.last(memory), first, within))
         distribution, plan, move = tree_map(
             lambda x: self.curve.shift(x, clock, 1), (memory.distribution, memory.plan, memory.move)
@@ -124,6 +130,7 @@ class Timeline:
             clock=clock + 1,
             left=(memory.left - 1).clamp(min=0),
             assumed=torch.zeros_like(memory.assumed),
+            feedback=tree_map(lambda x: torch.cat([x[:, 1:], x[:, -1:]], 1), memory.feedback),
         )
         return self.executed(first, within)[:, 0], shifted
 

@@ -1,6 +1,6 @@
 """Control with default settings: nothing is given but the horizon and the budget.
 
-Every figure is over five seeds. The robots are read from DATA/robots: ur5e.xml and go1.xml, which
+Every figure is over five seeds, and those of surprises over 1,000. The robots are read from DATA/robots: ur5e.xml and go1.xml, which
 are MuJoCo Menagerie's, with their scenes.
 """
 
@@ -127,6 +127,8 @@ def surprises(args):
         gap = (state[:, 0] - context[:, 0]).abs().maximum(state[:, 1].abs() - 0.2)
         return 1 + along_x(state, action) - 4.5 * state[:, 1] ** 2 + 50 * (gap < 0.15)
 
+    # A robot that is trapped pays many times as much, so five seeds would tell nothing.
+    args = argparse.Namespace(seeds=range(args.seeds[0], args.seeds[0] + 1000))
     cases = {
         "the goal jumps": (to_goal, [0.0, 0.0], [-1.0, 1.5]),
         "a wall appears": (past_wall, [100.0], [6.0]),
@@ -135,7 +137,7 @@ def surprises(args):
         before, after = (torch.tensor(x).expand(len(args.seeds), -1) for x in contexts)
         paid = []
         for is_reset in (False, True):
-            planner = wheeled(args, cost)
+            planner = wheeled(args, cost, compile=True)
             states, actions = drive(planner, 100, context=before)
             if is_reset:
                 planner.reset(action=actions[-1])

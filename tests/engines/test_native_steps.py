@@ -25,6 +25,16 @@ def effort(state, action):
     return distance(state, action) + 0.01 * (action - 0.1).square().sum(1)
 
 
+def curved(state, action, next_state):
+    """With every function that has a derivative."""
+    x, y = (0.3 * next_state.tanh() + 0.2 * action).unbind(1)
+    trigonometric = torch.atan2(x, y + 2) + x.sin() * y.cos() + (x * y).asin() + x.sinh() / y.cosh()
+    inverse = x.asinh() + (y + 2).acosh() + (x * y).atanh() + x.erf() * y.erfc()
+    powers = (x + 1) ** (y + 1) + (y + 1).sqrt() + x.exp() * y.expm1() + (x + 1).log() * y.log1p()
+    kinked = x.abs() + y.clamp(-0.1, 0.1) + x.where(y > 0, y) + (x + 3) % (y + 2)
+    return effort(state, action) + 0.1 * (trigonometric + inverse + powers + kinked)
+
+
 def windy(state, action, noise, particle, num_particles, t, previous_action):
     mass = torch.linspace(0.5, 1.5, num_particles)[particle, None]
     return push(state, action + 0.1 * previous_action) / mass + 0.05 * noise * (t[:, None] % 3)
@@ -118,6 +128,32 @@ CASES = {
         "risk": "worst",
         "cost": effort,
     },
+    "refinement with all that it heeds": {
+        "dynamics": windy,
+        "cost": effort,
+        "space": WHEELS,
+        "refine": 2,
+        "horizon": 9,
+        "particles": 2,
+        "delay": 1,
+        "discount": 0.9,
+        "max_change": 0.5,
+        "replan_every": 2,
+        "constraint": lambda s, a: s[:, 1] - 0.5,
+        "terminated": lambda s, t: t > 8 + (s[:, 0] > 5),
+        "terminal_cost": lambda s: s.prod(1),
+        "call": BOUNDS,
+    },
+    "refinement of knots through a network": {
+        "dynamics": Ensemble(spaces.Box(-1, 1, (2,)), UNIT, members=1, hidden=(24,), seed=0),
+        "cost": curved,
+        "refine": 1,
+        "method": "mppi",
+        "knots": 3,
+        "num_envs": 3,
+        "state": THREE,
+        "terminal_cost": lambda s: s.prod(1),
+    },
     "whole sequences": {"rollout": tail, "delay": 1, "particles": 2},
 }
 
@@ -134,7 +170,7 @@ def assert_same_step(eager, native, state, **call):
     eager.load_state_dict(native.state_dict())
     expected, found = (p.plan(state, samples=True, **call) for p in (eager, native))
     for name, value in vars(expected).items():
-        if native.num_envs is None or name in ("action", "actions", "cost", "feasible"):
+        if native.num_envs is None or name in ("action", "actions", "cost", "feasible", "gains"):
             torch.testing.assert_close(
                 getattr(found, name), value, atol=1e-4, rtol=1e-4, msg=lambda m, n=name: f"{n}: {m}"
             )

@@ -10,12 +10,14 @@ from torch import Tensor
 from cem_torch import limits
 from cem_torch.planning.memory import Details, Given, Memory, Step, Tried
 from cem_torch.planning.problem import Problem
+from cem_torch.planning.refining.refiner import Refiner
 from cem_torch.planning.sampling import Sampler
 from cem_torch.planning.scoring import Scorer
 from cem_torch.planning.spaces import Range
 from cem_torch.planning.timeline import Timeline
 from cem_torch.tree import choose
 
+REFINEMENT_TIME = 3  # what a time limit keeps in reserve for it, in iterations of sampling
 _LARGE_CONTEXT = 2**12  # bytes for one environment, from which copying it outweighs a rollout
 
 
@@ -31,6 +33,7 @@ class Eager:
         self.timeline = Timeline(problem, device, dtype)
         self.sampler = Sampler(self.timeline, device, dtype)
         self.scorer = Scorer(self.timeline, device, dtype)
+        self.refiner = Refiner(self.scorer) if problem.refine else None
         self._has_warned = False
 
     def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
@@ -53,7 +56,9 @@ class Eager:
     ) -> tuple[Tensor, Memory, Details]:
         """The step, short of reading from the device whether it found a plan."""
         memory, within = self.timeline.begin(memory, given), self.range_of(given)
-        every = self.problem.replan_every
+        if self.refiner is not None:
+            memory = self.refiner.with_feedback(memory, given.state)
+        every, correction = self.problem.replan_every, None
         due = None if every == 1 else memory.clock % every == 0
         if due is None or due.any():
             details = self._search(memory, given, within, deadline)
@@ -62,9 +67,11 @@ class Eager:
         found = details.found
         if due is not None:
             memory, found = choose(due, (details.memory, found), (memory, ~due))
+            if self.refiner is not None and memory.feedback is not None:
+                correction = self.refiner.correction(memory, given, within)
         else:
             memory = details.memory
-        action, memory, shifted = self.act(memory, due, found, within)
+        action, memory, shifted = self.act(memory, due, found, within, correction)
         return action, shifted, details._replace(memory=memory, found=found)
 
     def range_of(self, given: Given) -> Range:
@@ -76,17 +83,22 @@ class Eager:
         return samples, self.sampler.steps(memory, samples, within)
 
     def act(
-        self, memory: Memory, due: Tensor | None, found: Tensor, within: Range
+        self,
+        memory: Memory,
+        due: Tensor | None,
+        found: Tensor,
+        within: Range,
+        correction: Tensor | None,
     ) -> tuple[Tensor, Memory, Memory]:
         """The action, the memory that it comes from, and the next step's."""
         memory = self.timeline.conclude(memory, due, found)
-        action, shifted = self.timeline.advance(memory, within)
+        action, shifted = self.timeline.advance(memory, within, correction)
         return action, memory, self.sampler.reopen(shifted)
 
     def _search(
         self, memory: Memory, given: Given, within: Range, deadline: float | None
     ) -> Details:
-        """Iterate at least once, and then while another iteration is expected to fit."""
+        """Sample, and then refine: each at least once, and while another is expected to fit."""
         problem = self.problem
         self._warn_of_copies(given)
         if problem.method.recall:
@@ -101,11 +113,15 @@ class Eager:
             memory, finite, weights = self.sampler.refit(memory, samples, cost, violation, within)
             found = finite if found is None else found | finite
             costs.append(cost)
-            if deadline is not None:
-                found.cpu()  # waits for the device
-                if (now := time.perf_counter()) + (now - began) / len(costs) > deadline:
-                    break
+            if _is_late(deadline, began, len(costs), found, reserve=bool(problem.refine)):
+                break
         assert found is not None
+        began = time.perf_counter()
+        for done in range(1, problem.refine + 1):
+            assert self.refiner is not None
+            memory = self.refiner.refine(memory, given, within, found)
+            if _is_late(deadline, began, done, memory.plan):
+                break
         return Details(memory, found, costs, Tried(samples, cost, violation, weights))
 
     def _warn_of_copies(self, given: Given) -> None:
@@ -126,3 +142,14 @@ class Eager:
                 stacklevel=2,
             )
             self._has_warned = True
+
+
+def _is_late(
+    deadline: float | None, began: float, done: int, result: Tensor, reserve: bool = False
+) -> bool:
+    """Whether to repeat what was `done` times would pass the deadline, or cut into the reserve."""
+    if deadline is None:
+        return False
+    result.cpu()  # waits for the device
+    now = time.perf_counter()
+    return now + (1 + REFINEMENT_TIME * reserve) * (now - began) / done > deadline

@@ -32,7 +32,10 @@ class _Traced:
         program = program_of(eager, given)
         if text.operations(program.functions["transition"]) > _MOST_OPERATIONS:
             raise TooLarge("a step of the model has too many operations")
-        if text.statements(program.functions.values()) > _MOST_STATEMENTS:
+        if (
+            text.statements(program.functions[n] for n in ("transition", "finish"))
+            > _MOST_STATEMENTS
+        ):
             raise TooLarge("the model has too many operations")
         self.kernel, self.replays = Kernel(program), program.tracer.replays
         self.watch = Watch(program.tracer, [f.function for f in eager.problem.model.functions])

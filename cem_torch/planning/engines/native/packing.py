@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from cem_torch.distributions import Categorical, Normal
-from cem_torch.planning.memory import Memory
+from cem_torch.planning.memory import Feedback, Memory
 
 _AS_THEY_ARE = ("plan", "move", "sent", "clock", "left")
 
@@ -15,6 +15,7 @@ class Layout:
     def __init__(self, settings: dict[str, Any]) -> None:
         real, plan = f"f{settings['REAL_BYTES']}", (settings["KNOTS"], settings["ACTIONS"])
         self.kept, self.choices = settings["KEPT"], settings["CHOICES"]
+        self.refines = settings["REFINES"] > 0
         steps, size = (settings["HORIZON"], settings["REALS"]) if settings["REFINES"] else (1, 1)
         fields = [
             ("keys", "i8", (2,)),
@@ -34,6 +35,8 @@ class Layout:
         for name, tensor in (fields | memory.distribution.parameters()).items():
             structs[name] = tensor.numpy()
         structs["kept"][:, : self.kept] = memory.kept.numpy()
+        if memory.feedback is not None and memory.feedback.gains.shape == structs["gains"].shape:
+            structs["gains"], structs["path"] = (x.numpy() for x in memory.feedback)
         return Packed(self, torch.from_numpy(structs.view(np.uint8)))
 
 
@@ -52,5 +55,6 @@ class Packed(NamedTuple):
             distribution=object.__new__(family).replace(**{name: fields[name] for name in names}),
             kept=fields["kept"][:, : layout.kept],
             assumed=fields["assumed"].bool(),
+            feedback=Feedback(fields["gains"], fields["path"]) if layout.refines else None,
             **{name: fields[name] for name in (*_AS_THEY_ARE, "keys")},
         )

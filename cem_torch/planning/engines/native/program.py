@@ -13,6 +13,7 @@ from torch import Tensor
 from cem_torch.functions import copy
 from cem_torch.planning.arguments import returned_actions
 from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.engines.native.derivatives import gradient, tangents
 from cem_torch.planning.engines.native.expressions import (
     Graph,
     Node,
@@ -44,7 +45,7 @@ class Program:
 
     Attributes:
         functions: "start", "transition", "finish" and "policy". A model of whole sequences
-            is all in "finish".
+            is all in "finish". Refinement adds "transition_slopes" and "finish_slopes".
         given: The buffers of the state's parts, and then of the context's.
         sizes: How many numbers of the state each field of a `Rollout` holds.
     """
@@ -59,8 +60,11 @@ class Program:
         self.sizes: Counter[str] = Counter()
         self._names = tree_map(self._name_state, self._state)
 
-        self.functions: dict[str, Function] = {"transition": {}, "policy": {}}
+        optional = ("transition", "policy", "transition_slopes", "finish_slopes")
+        self.functions: dict[str, Function] = {name: {} for name in optional}
         model, particles = eager.problem.model, eager.scorer.particles
+        if eager.refiner is not None and not eager.refiner.has_gains(given.state):
+            raise Unsupported("it refines only by a Riccati pass, over a small state's steps")
         self._trace("start", lambda _: (self._names, self._rows_of_state(1)), 1)
         if isinstance(model, StepModel):
             self._trace("transition", self._transition, particles)
@@ -70,9 +74,28 @@ class Program:
         if model.policy is not None:
             self._trace("policy", self._policy, 1)
 
-    def input(self, name: str) -> Node:
-        """The real number that a function reads from this C expression."""
-        return self.graph.node("input", self.real, (), name)
+        if eager.refiner is not None:
+            for name in ("transition", "finish"):
+                self.functions[f"{name}_slopes"] = self._slopes(self.functions[name])
+
+    def _slopes(self, function: Function) -> Function:
+        """The function that fills in the `Slopes` of another."""
+
+        def real(name: str) -> Node:
+            return self.graph.node("input", self.real, (), name)
+
+        state = [f"r->x[{i}]" for i in range(self.sizes["x"])]
+        before = self._action_names("r->previous") if self.eager.problem.looks_back else []
+        variables = [real(name) for name in (*state, *before, *self._action_names("action"))]
+        direction = {x: real(f"now->slopes->direction[{i}]") for i, x in enumerate(variables)}
+        slopes = {"gradient": gradient(function["r->cost"], variables)}
+        slopes["curvature"] = tangents(slopes["gradient"], direction)
+        slopes["motion"] = tangents([function[x] for x in state if x in function], direction)
+        return {
+            f"now->slopes->{field}[{i}]": node or variables[0].lift(0)
+            for field, nodes in slopes.items()
+            for i, node in enumerate(nodes)
+        }
 
     def _trace(self, name: str, run: Callable[[int], tuple[Tree, Tree]], particles: int) -> None:
         """`run` returns C names and, in the same structure, tensors that lead with the rows."""

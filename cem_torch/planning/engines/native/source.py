@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from cem_torch.planning import adaptive, noise, recall, sampling, scoring
+from cem_torch.planning.engines.eager import REFINEMENT_TIME
 from cem_torch.planning.engines.native import text
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.models import SequenceModel
+from cem_torch.planning.refining import newton, refiner
 from cem_torch.planning.spaces import Choices
 from cem_torch.planning.spline import Spline
 
 _MOST_LANES = 8
+_OF_NEWTON = ("DAMPING", "AT_BOUND", "RICCATI_PASSES", "KNOT_PASSES")
 
 
 def assembled(name: str, **generated: str) -> str:
@@ -110,10 +113,17 @@ def settings(program: Program) -> dict[str, Any]:
         "SMOOTHING": float(method.smoothing),
         "STD_WEIGHT": sampler.std_weight,
         "GAIN": sampler.gain if problem.adapts else 0.0,
+        "STD_SETTLED": adaptive.SETTLED,
         "STD_FLOOR": adaptive.FLOOR,
         "STD_CEILING": adaptive.CEILING,
         "EXECUTES_BEST": method.execute == "best",
-        "REFINES": 0,
+        # Refining
+        "REFINES": problem.refine,
+        "LOOKS_BACK": problem.looks_back,
+        "REACHES": len(newton.REACHES),
+        "LENGTHS": sum(map(len, refiner.LENGTHS)),
+        "REFINEMENT_TIME": REFINEMENT_TIME,
+        **{name: getattr(newton, name) for name in _OF_NEWTON},
     }
 
 
@@ -164,6 +174,8 @@ def tables(program: Program) -> dict[str, Tensor]:
         "neighbours": neighbours,
         "edit_weights": edit_weights,
         "edit_amounts": by_sample(edit_amounts),
+        "reaches": reals.new_tensor(newton.REACHES),
+        "lengths": reals.new_tensor(refiner.LENGTHS),
         "longest_move": getattr(sampler, "longest_move", reals),
     }
     return {name: table.contiguous() for name, table in found.items()}

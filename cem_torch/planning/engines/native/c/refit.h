@@ -1,21 +1,20 @@
 /* From costs back to memory, as in step.py: weigh, fit, smooth. */
 
 /* Rank feasible samples by score, and the rest after them by violation. */
-static void put_feasible_first(Population *p) {
-    real *score = p->score, *violation = p->violation;
+static void put_feasible_first(real *score, const real *violation, int count) {
     real bound = INFINITY, least = INFINITY, best = INFINITY, worst = -INFINITY;
-    EACH(n, p->count) {
+    EACH(n, count) {
         if (violation[n] == INFINITY) score[n] = INFINITY;
         if (score[n] < INFINITY && violation[n] < bound) bound = violation[n];
     }
-    EACH(n, p->count) {
+    EACH(n, count) {
         if (score[n] == INFINITY) continue;
         if (violation[n] > bound) least = violation[n] < least ? violation[n] : least;
         else best = score[n] < best ? score[n] : best, worst = score[n] > worst ? score[n] : worst;
     }
     real margin = 1000 * (worst - best + OF_LIBM(fabs)(worst) + TEMPERATURE) + (real)1e-20;
     real offset = 1 - OF_LIBM(log)(least);
-    EACH(n, p->count) {
+    EACH(n, count) {
         if (score[n] < INFINITY && violation[n] > bound)
             score[n] = worst + margin * (offset + OF_LIBM(log)(violation[n]));
     }
@@ -172,11 +171,27 @@ static void fit_choices(Population *p) {
             memory->probs[k][a][c] = blend(memory->probs[k][a][c], p->edges[k][a][c], SMOOTHING);
 }
 
+/* Whether the wide samples have beaten a plan that had settled. */
+static bool is_surprised(const Population *p, int count) {
+    const Env *env = p->env;
+    real balance = 0;
+    EACH(a, ACTIONS)
+        if (!(env->memory->std[0][a] < STD_SETTLED * env->range.width[a])) return false;
+    EACH(i, count) {
+        bool is_wide = false;
+        EACH(a, ACTIONS)
+            is_wide |=
+                env->tables->wide_axes[a * COLUMNS + (ELITIST ? p->ranking[i].sample : i)] > 0;
+        balance += is_wide ? p->weight[i] : -p->weight[i];
+    }
+    return balance > 0;
+}
+
 /* Learn from the scores of a population, of which `count` get a weight. */
 static void refit(Population *p, int count) {
     Env *env = p->env;
     Memory *memory = env->memory;
-    if (CONSTRAINED) put_feasible_first(p);
+    if (CONSTRAINED) put_feasible_first(p->score, p->violation, p->count);
     vec lows = splat(INFINITY), highs = splat(-INFINITY);
     EACH(l, LANES) p->score[p->count + l] = p->score[0];
     for (int n = 0; n < p->count; n += LANES) {
@@ -187,11 +202,11 @@ static void refit(Population *p, int count) {
     EACH(l, LANES) lowest = lows[l] < lowest ? lows[l] : lowest;
     weigh(p, count, lowest);
 
-    if (any(HOLDS(highs > lowest))) {
+    if (any(HOLDS(highs > lowest)) && !(ADAPTS && is_surprised(p, count))) {
         set_shares(p, count);
         if (CHOICES) fit_choices(p);
         else fit_normals(p);
-    } else { /* Equal costs say nothing, so there is nothing to be careful about either. */
+    } else { /* Equal costs say nothing, and a surprise says little: search wide. */
         memset(memory->move, 0, sizeof memory->move);
         if (ADAPTS)
             EACH_NUMBER(k, a) memory->std[k][a] = env->range.width[a];

@@ -10,6 +10,10 @@
 #define TILES PARTS(HALF_BLOCKS, TILE)
 #define PADDED (SAMPLES + LANES)
 
+/* Refinement's variables: a point, which is what the next step depends on, and the step. */
+#define POINT (REFINES ? REALS + LOOKS_BACK * ACTIONS : 0)
+#define VARIABLES (POINT + ACTIONS)
+
 typedef real Plan[KNOTS][ACTIONS]; /* in half-ranges from the centre, or indices of choices */
 typedef vec Plans[KNOTS][ACTIONS]; /* a block of them */
 typedef vec Steps[HORIZON][ACTIONS];
@@ -33,9 +37,16 @@ typedef struct {
     mask outside; /* whether an index was out of range */
 } Rollout;
 
+/* Derivatives by the state's numbers, by the action before if anything looks back, and by the
+ * action. `motion` is how the next state changes in a direction, and `curvature` the gradient. */
+typedef struct {
+    vec direction[VARIABLES], motion[SOME(REALS)], gradient[VARIABLES], curvature[VARIABLES];
+} Slopes;
+
 typedef struct {
     i64 t;
     vec discount, noise[SOME(NOISES)];
+    Slopes *slopes;
 } Moment;
 
 /* The bounds of one call. */

@@ -8,12 +8,15 @@
 #include "scoring.h"
 #include "sampling.h"
 #include "refit.h"
+#include "newton.h"
+#include "refining.h"
 
 enum { FAILED = 1, WAS_OUTSIDE = 2 }; /* the bits of a step's result */
 
 typedef struct {
     Population population;
     Scratch scratch;
+    Refinement refinement;
 } Worker;
 
 typedef struct {
@@ -21,7 +24,7 @@ typedef struct {
     Worker workers[]; /* one for each thread */
 } Workspace;
 
-/* Some iterations, for every environment. */
+/* Some iterations of sampling or of refinement, for every environment. */
 typedef struct {
     const Call *call;
     Workspace *space;
@@ -104,18 +107,35 @@ static void search_task(void *job, int index, int worker) {
     }
 }
 
-/* Iterate at least once, and then while another iteration is expected to fit. */
-static int search(const Call *call, Workspace *space) {
-    Job job = {call, space, 0, 0, ENVS < call->threads ? &space->workers[0].population : NULL};
+static void refine_task(void *job, int index, int worker) {
+    Job *of = job;
+    Env *env = &of->space->envs[index];
+    Worker *own = &of->space->workers[worker];
+    EACH(i, env->has_found ? of->end - of->first : 0) refine(env, &own->scratch, &own->refinement);
+}
+
+/* Iterate at least once, and then while another is expected to fit and to leave the reserve,
+ * which is counted in iterations. Returns how many there were. */
+static int iterate(Job job, Task *task, int most, int reserve, double deadline) {
+    const Call *call = job.call;
     double began = call->clock ? call->clock() : 0;
-    while (job.end < ITERATIONS) {
+    while (job.end < most) {
         job.first = job.end;
-        job.end = call->clock ? job.first + 1 : ITERATIONS;
-        run(call, !job.shared, search_task, &job, ENVS);
-        double spent = call->clock ? call->clock() - began : 0;
-        if (call->clock && spent + spent / job.end > call->seconds) break;
+        job.end = call->clock ? job.first + 1 : most;
+        run(call, !job.shared, task, &job, ENVS);
+        double now = call->clock ? call->clock() : 0;
+        if (call->clock && now + (1 + reserve) * (now - began) / job.end > deadline) break;
     }
     return job.end;
+}
+
+static int search(const Call *call, Workspace *space) {
+    Job job = {call, space, 0, 0, ENVS < call->threads ? &space->workers[0].population : NULL};
+    double deadline = call->clock ? call->clock() + call->seconds : 0;
+    int iterations = iterate(job, search_task, ITERATIONS, REFINES ? REFINEMENT_TIME : 0, deadline);
+    job.shared = NULL;
+    if (REFINES) iterate(job, refine_task, REFINES, 0, deadline);
+    return iterations;
 }
 
 static void as_actions(const Env *env, real (*steps)[ACTIONS], int count, real *actions) {
@@ -127,16 +147,17 @@ static void as_actions(const Env *env, real (*steps)[ACTIONS], int count, real *
 
 static void act(Env *env, Scratch *scratch) {
     const Call *call = env->call;
-    real step[1][ACTIONS];
+    real step[1][ACTIONS], correction[ACTIONS] = {0};
     conclude(env);
+    if (REFINES && REPLAN_EVERY > 1) find_correction(env, scratch, correction);
     if (call->chosen) call->chosen[env->index] = *env->memory;
     if (call->found) call->found[env->index] = env->has_found || !env->is_due;
     if (call->actions) {
         real *actions = call->actions + (size_t)env->index * HORIZON * ACTIONS;
-        planned(env, scratch->plans, HORIZON, (real(*)[ACTIONS])actions);
+        planned(env, scratch->plans, correction, HORIZON, (real(*)[ACTIONS])actions);
         as_actions(env, (real(*)[ACTIONS])actions, HORIZON, actions);
     }
-    planned(env, scratch->plans, 1, step);
+    planned(env, scratch->plans, correction, 1, step);
     as_actions(env, step, 1, call->action + env->index * ACTIONS);
     advance(env, step[0]);
     reopen(env->tables, env->memory);

@@ -81,6 +81,7 @@ static void restart(const Tables *tables, Memory *memory, const real *held) {
             memory->probs[k][a][c] = blend(tables->even[a * CHOICES + c], c == held[a], (real)0.01);
     }
     memset(memory->gains, 0, sizeof memory->gains);
+    memset(memory->path, 0, sizeof memory->path);
 }
 
 static void set_range(Env *env) {
@@ -136,14 +137,15 @@ static void conclude(Env *env) {
 }
 
 /* The plan's first steps. One that a search failed to renew ends at rest. */
-static void planned(const Env *env, Plans scratch, int count, real (*steps)[ACTIONS]) {
+static void planned(const Env *env, Plans scratch, const real *correction, int count,
+                    real (*steps)[ACTIONS]) {
     int64_t left = env->memory->left, end = left <= HORIZON - REPLAN_EVERY ? left : HORIZON;
     splat_plan(scratch, env->memory->plan);
     EACH(a, ACTIONS) {
         vec step = splat(last_sent(env, a));
         EACH(t, count) {
-            step = allowed(
-                env, a, t < end ? curve_at(env, scratch, t, a) : splat(env->tables->rest[a]), step);
+            vec wanted = t < end ? curve_at(env, scratch, t, a) : splat(env->tables->rest[a]);
+            step = allowed(env, a, t ? wanted : wanted + correction[a], step);
             steps[t][a] = step[0];
         }
     }
