@@ -1,15 +1,18 @@
-"""Copies of a Gymnasium environment that never draw, and the check that they are faithful."""
+"""Copies of a Gymnasium environment that never draw: by pickling, or from a factory."""
 
 import copy
 import io
 import pickle
-from collections.abc import Callable
+import sys
+import weakref
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 _DRAWING = "drawing"
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 class Frozen:
@@ -17,40 +20,66 @@ class Frozen:
 
     Classes are kept out of the pickle. cloudpickle stores those of a script or notebook by value,
     and loading one overwrites the live class with methods that see a stale copy of their globals.
+    So are MuJoCo's model and data, which are far quicker to copy than to unpickle.
+
+    Args:
+        whole: Keep the attributes of an `EzPickle` environment, which asks to be built anew.
     """
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, *, whole: bool = False) -> None:
         import cloudpickle  # comes with Gymnasium; it also takes the lambdas that wrappers hold
+        from gymnasium.utils import EzPickle
 
-        classes: dict[type, int] = {}
+        kept: list[Any] = []
+        places: dict[int, int] = {}
 
         class Pickler(cloudpickle.Pickler):
             def persistent_id(self, item: Any) -> int | str | None:
-                if isinstance(item, type):
-                    return classes.setdefault(item, len(classes))
+                if isinstance(item, type) or _is_mujoco(item, "MjModel", "MjData"):
+                    if places.setdefault(id(item), len(kept)) == len(kept):
+                        kept.append(item)
+                    return places[id(item)]
                 return _DRAWING if _is_drawing(item) else None
 
+            def reducer_override(self, item: Any) -> Any:
+                if whole and getattr(type(item), "__getstate__", None) is EzPickle.__getstate__:
+                    return object.__new__, (type(item),), vars(item), None, None, _set_attributes
+                return super().reducer_override(item)
+
         Pickler(buffer := io.BytesIO()).dump(env)
-        self._pickled, self._classes = buffer.getvalue(), list(classes)
+        self._pickled, self._kept = buffer.getvalue(), [copy.copy(item) for item in kept]
 
     def thaw(self) -> Any:
-        env = _Unpickler(self._pickled, self._classes).load()
+        """A new copy. All share one MuJoCo model, which is not the live environment's."""
+        kept = [copy.copy(item) if _is_mujoco(item, "MjData") else item for item in self._kept]
+        env = _Unpickler(self._pickled, kept).load()
         env.unwrapped.render_mode = None
         return env
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, pickled: bytes, classes: list[type]) -> None:
+    def __init__(self, pickled: bytes, kept: list[Any]) -> None:
         super().__init__(io.BytesIO(pickled))
-        self._classes = classes
+        self._kept = kept
 
-    def persistent_load(self, key: Any) -> type | None:
-        return None if key == _DRAWING else self._classes[key]
+    def persistent_load(self, key: Any) -> Any:
+        return None if key == _DRAWING else self._kept[key]
+
+
+def _set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
+    vars(instance).update(attributes)
+
+
+def _is_mujoco(item: Any, *classes: str) -> bool:
+    return type(item).__name__ in classes and type(item).__module__.startswith("mujoco")
 
 
 def _is_drawing(item: Any) -> bool:
-    """Whether it is pygame's and cannot be pickled: a surface or a clock, but not a rectangle."""
-    if type(item).__module__.partition(".")[0] != "pygame":
+    """Whether it is a MuJoCo viewer, or a surface or clock of pygame's (but not a rectangle)."""
+    module = type(item).__module__
+    if module == "gymnasium.envs.mujoco.mujoco_rendering":
+        return isinstance(item, sys.modules[module].BaseRender)
+    if module.partition(".")[0] != "pygame":
         return False
     try:
         item.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
@@ -59,28 +88,64 @@ def _is_drawing(item: Any) -> bool:
     return False
 
 
+class Spares:
+    """Instances from `make`, which are used again, and closed when this is dropped if `closes`."""
+
+    def __init__(self, make: Callable[[], Any], closes: bool) -> None:
+        self._make, self._closes = make, closes
+        self._idle: list[Any] = []
+        if closes:
+            weakref.finalize(self, _close_all, self._idle)
+
+    def take(self) -> Any:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._make()
+
+    def give_back(self, env: Any) -> None:
+        self._idle.append(env)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Spares, (self._make, self._closes)
+
+
+def _close_all(envs: list[Any]) -> None:
+    for env in envs:
+        env.close()
+
+
 class Snapshot:  # not a dataclass or a tuple, whose fields Dask would pickle one by one
     """An environment at one moment, in a form that can go to another process."""
 
     def __init__(
-        self, frozen: Frozen, restore: Callable[[Any, Any], object] | None = None, saved: Any = None
+        self,
+        source: Frozen | Spares,
+        restore: Callable[[Any, Any], object] | None = None,
+        saved: Any = None,
     ) -> None:
-        self.frozen, self.restore, self.saved = frozen, restore, saved
+        self.source, self.restore, self.saved = source, restore, saved
 
-    def open(self, scratch: Any = None) -> Any:
-        """An environment in this state. `scratch`, an earlier result, may be reused for it."""
-        if self.restore is None:
-            return self.frozen.thaw()
-        env = self.frozen.thaw() if scratch is None else scratch
-        env.reset(seed=1)  # so that nothing of an earlier rollout, such as its end, carries over
-        self.restore(env, copy.deepcopy(self.saved))
-        return env
+    def map(self, play: Callable[[Any, Job], Result], jobs: Iterable[Job]) -> list[Result]:
+        """`play(env, job)` for each job, each on an environment in this state."""
+        if isinstance(self.source, Frozen):
+            return [play(self.source.thaw(), job) for job in jobs]
+        assert self.restore is not None
+        env, results = self.source.take(), []
+        try:
+            for job in jobs:
+                env.reset(seed=1)  # so that nothing of an earlier rollout, such as its end, remains
+                self.restore(env, copy.deepcopy(self.saved))
+                results.append(play(env, job))
+        finally:
+            self.source.give_back(env)
+        return results
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Classes and functions that a worker cannot import go by value, with any executor."""
         import cloudpickle
 
-        return _Sent, (cloudpickle.dumps((self.frozen, self.restore, self.saved)),)
+        return _Sent, (cloudpickle.dumps((self.source, self.restore, self.saved)),)
 
 
 class _Sent:
@@ -93,43 +158,5 @@ class _Sent:
         self._pickled = pickled
 
     @cached_property
-    def open(self) -> Callable[..., Any]:
-        return Snapshot(*pickle.loads(self._pickled)).open
-
-
-def check_copies(env: Any, snapshot_of: Callable[[Any], Snapshot]) -> None:
-    """Raise unless a copy steps as its original does. A stand-in plays the original."""
-    from gymnasium.utils.env_checker import data_equivalence
-
-    original = Frozen(env).thaw()
-    space = copy.deepcopy(env.action_space)
-    space.seed(0)
-    original.reset(seed=0)
-    for _ in range(3):
-        if any(original.step(space.sample())[2:4]):
-            original.reset()
-    snapshot, random = snapshot_of(original), copy.deepcopy(original.unwrapped.np_random)
-    actions = [space.sample() for _ in range(8)]
-
-    def play(instance: Any) -> list[Any]:
-        instance.unwrapped.np_random, results = copy.deepcopy(random), []
-        for action in actions:
-            results.append(copy.deepcopy(instance.step(action)[:3]))
-            if results[-1][2]:
-                break
-        return results
-
-    twin = snapshot.open()
-    played = [play(twin), play(snapshot.open(twin))]
-    for step, expected in enumerate(play(original)):
-        for results in played:
-            parts = zip(
-                ("observation", "reward", "termination"), results[step], expected, strict=True
-            )
-            for name, got, wanted in parts:
-                if not (data_equivalence(got, wanted) or _close(got, wanted)):
-                    raise ValueError(f"its {name} differs from the original's at step {step + 1}")
-
-
-def _close(a: Any, b: Any) -> bool:
-    return np.isscalar(a) and np.isscalar(b) and bool(np.isclose(a, b))
+    def map(self) -> Callable[..., Any]:
+        return Snapshot(*pickle.loads(self._pickled)).map

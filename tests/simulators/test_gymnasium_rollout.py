@@ -1,5 +1,8 @@
 import copy
+import os
 import pickle
+import signal
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +14,7 @@ import torch
 from dask.base import tokenize
 
 import cem_torch as cem
-from cem_torch.simulators import GymnasiumRollout
+from cem_torch.simulators import GymnasiumRollout, fidelity
 
 
 def started(name, **settings):
@@ -45,6 +48,7 @@ def restore(env, saved):
         (lambda: started("CartPole-v1"), {}),
         (lambda: started("CliffWalking-v1"), {}),
         (lambda: gym.wrappers.TransformReward(started("Pendulum-v1"), lambda r: 2 * r + 1), {}),
+        (lambda: started("Pusher-v5"), {}),
         (lambda: started("Swimmer-v5"), {"save": save, "restore": restore}),
     ],
 )
@@ -142,6 +146,9 @@ def test_lambdas_reach_the_workers_of_an_executor_that_uses_plain_pickle():
     with Pickling(1) as executor:
         rollout = cartpole_by_its_state(started("CartPole-v1"), executor=executor)
         assert rollout(None, torch.zeros(2, 3)).tolist() == [-3, -3]
+        env, actions = started("Swimmer-v5"), np.ones((3, 2), np.float32)
+        cost = GymnasiumRollout(env, executor=executor)(None, torch.tensor(actions[None]))
+        assert -cost.item() == pytest.approx(paid(env, actions))
 
 
 def test_the_class_of_a_script_goes_on_seeing_its_globals():
@@ -173,9 +180,140 @@ def test_state_that_is_kept_in_pygame_objects_is_copied():
     assert GymnasiumRollout(env)(None, torch.ones(2, 2)).tolist() == [-5, -5]
 
 
+def test_mujoco_is_copied_without_a_fork_and_with_its_changed_parameters(monkeypatch):
+    monkeypatch.delattr(os, "fork")
+    env = started("InvertedDoublePendulum-v5")
+    rollout, actions = GymnasiumRollout(env), np.full((5, 1), 0.1, np.float32)
+    env.unwrapped.model.opt.gravity[2] = -3
+    assert -rollout(None, torch.tensor(actions[None])).item() == pytest.approx(paid(env, actions))
+
+
 class Locked(Coin):
+    """Walks by its actions, and is paid its place. It cannot be pickled."""
+
     def __init__(self):
-        self.lock = threading.Lock()
+        self.lock, self.place, self.is_closed = threading.Lock(), 0.0, False
+
+    def reset(self, *, seed=None, options=None):
+        self.place = 0.0
+        return super().reset(seed=seed)
+
+    def step(self, action):
+        self.place += float(action)
+        return 0, self.place, False, False, {}
+
+    def close(self):
+        self.is_closed = True
+
+
+class Rebuilt(Locked, gym.utils.EzPickle):
+    """As Box2D's environments are: a pickle of it forgets its place."""
+
+    def __init__(self):
+        Locked.__init__(self)
+        gym.utils.EzPickle.__init__(self)
+
+
+def by_place(error=0.0):
+    return {
+        "save": lambda env: env.place,
+        "restore": lambda env, place: setattr(env, "place", place + error),
+    }
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("kind", [Locked, Rebuilt])
+def test_what_cannot_be_pickled_is_forked(kind, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    env = kind()
+    env.reset(), env.step(1)
+    rollout = GymnasiumRollout(env)
+    env.step(1)
+    assert rollout(None, torch.tensor([[0, 0], [0, 1], [1, 0], [1, 1]])).tolist() == [
+        -4,
+        -5,
+        -6,
+        -7,
+    ]
+    assert env.place == 2
+
+
+def test_a_fork_cannot_foresee_a_global_generator():
+    class Global(Locked):
+        def step(self, action):
+            return 0, np.random.random() + torch.rand(()).item(), False, False, {}
+
+    env = Global()
+    costs = GymnasiumRollout(env)(None, torch.zeros(3, 1), torch.tensor([0, 0, 1])).tolist()
+    assert costs[0] == costs[1] != costs[2]
+    assert -env.step(0)[1] not in costs
+
+
+def test_a_fork_cannot_move_a_robot_behind_a_socket():
+    class Remote(Coin):
+        def step(self, action):
+            self.wire.send(b"move")
+            return super().step(action)
+
+    env = Remote()
+    env.wire, robot = socket.socketpair()
+    with env.wire, robot:
+        with pytest.raises(ValueError, match="forked, OSError"):
+            GymnasiumRollout(env)
+        with pytest.raises(BlockingIOError):
+            robot.recv(4, socket.MSG_DONTWAIT)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda: 1 / 0, "ZeroDivisionError(?s:.*)in step"),
+        (lambda: os.kill(os.getpid(), signal.SIGKILL), "died"),
+    ],
+)
+def test_a_fault_in_a_fork_is_raised_and_leaves_no_process(fault, message, monkeypatch):
+    class Faulty(Locked):
+        def step(self, action):
+            return fault() if self.place > 50 else super().step(action)
+
+    rollout, pids, fork = GymnasiumRollout(Faulty()), [], os.fork
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(os, "fork", lambda: pids.append(fork()) or pids[-1])
+    with pytest.raises(RuntimeError, match=message):
+        rollout(None, torch.ones(4, 60))
+    assert len(pids) == 2
+    for pid in pids:
+        with pytest.raises(ChildProcessError):
+            os.waitpid(pid, os.WNOHANG)
+
+
+def test_an_environment_that_waits_for_a_thread_is_refused(monkeypatch):
+    monkeypatch.setattr(fidelity, "_PATIENCE", 0.1)
+    env = Locked()
+    env.step = lambda action: threading.Event().wait()
+    with pytest.raises(ValueError, match="no answer"):
+        GymnasiumRollout(env)
+
+
+def test_a_factorys_instances_are_used_again_and_closed():
+    env, made = Locked(), []
+    rollout = GymnasiumRollout(env, make=lambda: made.append(Locked()) or made[-1], **by_place())
+    for place in (1, 2, 3):
+        env.step(1)
+        assert rollout(None, torch.ones(2, 1)).tolist() == [-place - 1] * 2
+    del rollout
+    assert [instance.is_closed for instance in (env, *made)] == [False, True, True]
+
+
+def test_a_mismatch_is_given_as_the_tolerance_that_accepts_it():
+    class Small(Locked):
+        def step(self, action):
+            return super().step(action / 100)
+
+    GymnasiumRollout(Small(), make=Small, **by_place(3e-5))
+    GymnasiumRollout(Small(), make=Small, tolerance=0.0021, **by_place(0.002))
+    with pytest.raises(ValueError, match=r"reward differs .* by 0.002 \(the tolerance is 0.0019"):
+        GymnasiumRollout(Small(), make=Small, tolerance=0.0019, **by_place(0.002))
 
 
 class Unseeded(Coin):
@@ -186,12 +324,16 @@ class Unseeded(Coin):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: GymnasiumRollout(started("Swimmer-v5")), "observation differs.*EzPickle"),
         (
             lambda: GymnasiumRollout(started("Swimmer-v5"), save=save, restore=lambda e, s: 0),
             "all of its state",
         ),
-        (lambda: GymnasiumRollout(Locked()), "cannot pickle"),
+        (lambda: GymnasiumRollout(Locked(), executor=ThreadPoolExecutor()), "pickle.*executor"),
+        (lambda: GymnasiumRollout(Locked(), **by_place()), "cannot pickle.*\nGive make"),
+        (lambda: GymnasiumRollout(Locked(), make=Locked), "make needs save and restore"),
+        (lambda: GymnasiumRollout(env := Locked(), make=lambda: env, **by_place()), "a new Gym"),
+        (lambda: GymnasiumRollout(Locked(), make=Locked, **by_place(np.nan)), "reward differs"),
+        (lambda: GymnasiumRollout(Coin(), tolerance=-1), "tolerance must"),
         (lambda: GymnasiumRollout(Unseeded()), "reward differs"),
         (lambda: GymnasiumRollout(Coin(), save=save), "restore must be callable"),
         (lambda: GymnasiumRollout(gym.make_vec("CartPole-v1", 2)), "single Gymnasium environment"),
