@@ -7,15 +7,29 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from cem_torch import checks
+
 
 class FollowEnv(gym.Wrapper):
     def __init__(self, env: gym.Env, reset_planner: Callable[..., None]) -> None:
         super().__init__(env)
         self._reset_planner = reset_planner
+        self._autoresets = []
+        while isinstance(env, gym.Wrapper):
+            if isinstance(env, gym.wrappers.Autoreset):
+                self._autoresets.append(env)
+            env = env.env
 
     def reset(self, **arguments: Any) -> Any:
         result = self.env.reset(**arguments)
         self._reset_planner()
+        return result
+
+    def step(self, action: Any) -> Any:
+        is_reset = any(wrapper.autoreset for wrapper in self._autoresets)
+        result = self.env.step(action)
+        if is_reset:
+            self._reset_planner()
         return result
 
 
@@ -23,11 +37,13 @@ class FollowVectorEnv(gym.vector.VectorWrapper):
     def __init__(self, env: gym.vector.VectorEnv, reset_planner: Callable[..., None]) -> None:
         super().__init__(env)
         self._reset_planner = reset_planner
-        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        # In older Gymnasium, vector environments share their metadata, so it may be another's.
+        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._ended = np.zeros(env.num_envs, dtype=bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        mask = (options or {}).get("reset_mask", np.ones_like(self._ended))
+        mask = _flags((options or {}).get("reset_mask", np.ones_like(self._ended)))
         result = self.env.reset(seed=seed, options=options)
         self._reset_planner(mask)
         self._ended = self._ended & ~mask
@@ -35,13 +51,18 @@ class FollowVectorEnv(gym.vector.VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         result = self.env.step(actions)
-        ended = np.logical_or(result[2], result[3])
+        ended = _flags(result[2]) | _flags(result[3])
         # In the default mode the step after the last one is the reset, and ignores its action.
         started = self._ended if self._mode is AutoresetMode.NEXT_STEP else ended
         if self._mode is not AutoresetMode.DISABLED and started.any():
             self._reset_planner(started)
         self._ended = ended
         return result
+
+
+def _flags(values: Any) -> np.ndarray:
+    """One flag for each environment, from an array or from a tensor on any device."""
+    return checks.array(checks.tensor("a mask of environments", values)).astype(bool)
 
 
 def following(env: Any, num_envs: int | None, reset_planner: Callable[..., None]) -> Any:
