@@ -10,6 +10,7 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 import cem_torch as cem
+from cem_envs.parameters import warn_of_others
 
 
 class BaseTask(ABC):
@@ -23,6 +24,7 @@ class BaseTask(ABC):
 
     def state(self, env: gym.Env | VectorEnv) -> np.ndarray:
         """A copy of the true state of `env`: `(S,)`, or `(B, S)` for a vector environment."""
+        self._check_parameters(env)
         return read(env, "state")
 
     def observe(self, env: gym.Env | VectorEnv, observation: Any) -> np.ndarray:
@@ -36,6 +38,11 @@ class BaseTask(ABC):
     @abstractmethod
     def planner(self, **overrides: Any) -> cem.Planner:
         """A planner for this task. Keywords of `cem_torch.Planner` override the task's own."""
+
+    def _check_parameters(self, env: gym.Env | VectorEnv) -> None:
+        """Only a ready task warns: a user's subclass may well model other parameters."""
+        if type(self).__module__.startswith("cem_envs."):
+            warn_of_others(self.name, env)
 
 
 class Task(BaseTask):

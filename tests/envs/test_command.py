@@ -1,5 +1,6 @@
 """The `cem-torch` command."""
 
+import argparse
 import itertools
 import json
 import subprocess
@@ -12,7 +13,8 @@ import pytest
 from gymnasium.envs.classic_control import CartPoleEnv
 
 import cem_envs
-from cem_envs.cli import main
+from cem_envs.cli import main, options
+from cem_envs.learning.learner import Learner
 
 
 @pytest.fixture
@@ -21,9 +23,11 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
 
-    def call(*argv):
+    def call(*argv, eager=True):
+        """Only the tests of compiling pay for it."""
+        plans = eager and argv and argv[0] in ("run", "compare")
         try:
-            status = main(argv)
+            status = main([*argv, "--no-compile"] if plans else argv)
         except SystemExit as exit:
             status = exit.code
         return status, *capsys.readouterr()
@@ -74,12 +78,38 @@ def test_run_follows_its_flags_and_repeats_for_a_seed(command):
     assert result["returns"] != run("--method", "mppi")["returns"]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_run_compiles_by_default_and_acts_as_without(command):
+    native, eager = (
+        json.loads(command("run", "CartPole-v1", "--json", eager=eager)[1])
+        for eager in (False, True)
+    )
+    assert (native["engine"], eager["engine"]) == ("native", "eager")
+    assert native["returns"] == eager["returns"] == [5]
+
+
+@pytest.mark.parametrize(
+    ("make", "device", "flag", "compiles"),
+    [
+        (lambda: cem_envs.get("Acrobot-v1"), "cpu", None, True),
+        (lambda: cem_envs.get("Acrobot-v1"), "cuda", None, False),
+        (lambda: cem_envs.get("Acrobot-v1"), "cuda", True, True),
+        (lambda: cem_envs.get("Hopper-v5"), None, None, False),
+        (lambda: Learner("Pendulum-v1", seed=0).task, None, None, True),
+        (lambda: Learner("Pendulum-v1", seed=0, hidden=(200, 200)).task, None, None, False),
+    ],
+)
+def test_only_a_small_model_on_a_cpu_is_compiled_unasked(make, device, flag, compiles):
+    args = argparse.Namespace(seed=0, device=device, compile=flag)
+    assert options.execution(make(), args)["compile"] is compiles
+
+
 def test_run_needs_no_extras():
     code = """
 import sys
 sys.modules.update(dict.fromkeys(["matplotlib", "pygame", "imageio", "imageio_ffmpeg"]))
 from cem_envs.cli import main
-sys.exit(main(["run", "cem_envs/Vehicle-v0", "--horizon", "3", "--json"]))
+sys.exit(main(["run", "cem_envs/Vehicle-v0", "--horizon", "3", "--json", "--no-compile"]))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert len(json.loads(done.stdout)["returns"]) == 1
@@ -127,6 +157,16 @@ def test_compare_json_holds_each_methods_own_returns(command):
         ("", "required"),
         ("run pendulum", "nearest is 'Pendulum-v1'"),
         ("compare Acrobat-v1", "nearest is 'Acrobot-v1'"),
+        ("compare FrozenLake-v1", "no ready task"),
+        ("run absent_module:Env-v0", "absent_module could not be imported"),
+        ("run json:Pendulum-v9", "json has no environment named 'Pendulum-v9'"),
+        ("run json:loads", "could not be made"),
+        ("run Pendulum-v1 --particles 4", "--particles is for planning on copies"),
+        ("run FrozenLake-v1 --tolerance nan", "--tolerance"),
+        ("run Pendulum-v1 --samples 99999999999999", "lower --samples or --horizon"),
+        ("run CartPole-v1 --samples 2", "--samples must exceed"),
+        ("export FrozenLake-v1 out", "--model"),
+        ("export Hopper-v5 out", "--model"),
         ("run Pendulum-v1 --episodes 0", "--episodes"),
         ("run Pendulum-v1 --horizon ten", "--horizon"),
         ("run Pendulum-v1 --seed -1", "--seed"),

@@ -23,7 +23,7 @@ from cem_envs.learning import checkpoint, costs, learner
 from cem_torch.learning import fit
 
 STORED = Path(__file__).parent.parent / "stored" / "learning_v1.pt"
-PENDULUM = "learn Pendulum-v1 --horizon 3 --samples 8 --json"
+PENDULUM = "learn Pendulum-v1 --horizon 3 --samples 8 --json --no-compile"
 
 
 class Corridor(gym.Env):
@@ -100,6 +100,7 @@ def test_an_unknown_environment_is_solved_with_the_learned_reward(command, monke
     assert imageio.imread("curve.png").std() > 0
     out = command("run my/Corridor-v0 --model my-Corridor-v0.pt --horizon 3 --episodes 4 --json")[1]
     assert json.loads(out)["returns"] == [-1.5] * 4
+    assert json.loads(out)["engine"] == "native"
 
 
 def test_cartpole_is_balanced_after_one_round_of_random_play(monkeypatch):
@@ -156,7 +157,7 @@ def test_a_checkpoint_of_format_1_predicts_plans_and_resumes(command, short):
     error = stored.model(data["state"], data["action"]) - data["next_state"]
     assert (error.abs().mean(0) < 0.05 * (data["next_state"] - data["state"]).std(0)).all()
     shutil.copy(STORED, "Pendulum-v1.pt")
-    assert command("run Pendulum-v1 --model Pendulum-v1.pt")[0] == 0
+    assert command("run Pendulum-v1 --model Pendulum-v1.pt --no-compile")[0] == 0
     curve = json.loads(command(f"{PENDULUM} --steps 210")[1])["curve"]
     assert [episode["steps"] for episode in curve] == [200, 210]
 

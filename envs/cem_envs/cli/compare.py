@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 import cem_envs
-from cem_envs.cli import options
+from cem_envs.cli import environments, options
 from cem_envs.cli.output import number, table
 from cem_envs.evaluation import evaluate, summarize
 from cem_torch.extras import require
@@ -26,8 +26,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    task = cem_envs.get(args.env)
-    budget = options.budget(task, args)
+    name = environments.resolve(args.env)
+    if name not in cem_envs.names():
+        raise ValueError(f"{name} has no ready task to compare on; `cem-torch list` names them")
+    task = cem_envs.get(name)
+    budget, execution = options.budget(task, args), options.execution(task, args)
     figure = (
         require("matplotlib.figure", "plot").Figure(layout="constrained") if args.plot else None
     )
@@ -41,7 +44,7 @@ def execute(args: argparse.Namespace) -> None:
     try:
         with tqdm(options.METHODS, unit="method", leave=False, disable=None) as bar:
             for method in bar:
-                returns = evaluate(task, seeds, method=method, **budget, **options.execution(args))
+                returns = evaluate(task, seeds, method=method, **budget, **execution)
                 results[method] = summarize(returns)
     finally:
         if results:

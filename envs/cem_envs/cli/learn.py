@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from cem_envs.cli import options
+from cem_envs.cli import environments, options
 from cem_envs.cli.output import number, table
 from cem_envs.learning import checkpoint
 from cem_envs.learning.learner import Learner
@@ -15,7 +15,7 @@ from cem_torch.extras import require
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_common(parser, episodes=None, env="a Gymnasium id; its observations must be a Box")
+    options.add_common(parser, episodes=None, env=f"{environments.HELP}; it must observe a Box")
     parser.add_argument(
         "--steps",
         type=options.at_least(2),
@@ -41,15 +41,16 @@ def execute(args: argparse.Namespace) -> None:
     figure = (
         require("matplotlib.figure", "plot").Figure(layout="constrained") if args.plot else None
     )
-    learner = Learner(args.env, seed=args.seed)
+    name = environments.resolve(args.env)
+    learner = Learner(name, seed=args.seed)
     path = args.model or options.output_file(".pt")(f"{learner.name.replace('/', '-')}.pt")
     if path.exists():
-        learner = checkpoint.load(args.env, path)
+        learner = checkpoint.load(name, path)
         if learner.seed != args.seed:
             raise ValueError(
                 f"{path} was learned with --seed {learner.seed}: pass that, or another --model"
             )
-    budget = options.budget(learner.task, args)
+    budget, execution = options.budget(learner.task, args), options.execution(learner.task, args)
     report = {"env": learner.name, "seed": args.seed, **budget, "model": str(path)}
     report["resumed_at"] = learner.steps
     curve = list(learner.curve)  # as far as it is saved
@@ -57,7 +58,7 @@ def execute(args: argparse.Namespace) -> None:
     bar = tqdm(initial=learner.steps, total=args.steps, unit="step", leave=False, disable=None)
     try:
         with bar:
-            for _ in learner.rounds(args.steps, bar.update, **budget, **options.execution(args)):
+            for _ in learner.rounds(args.steps, bar.update, **budget, **execution):
                 checkpoint.save(learner, path)
                 curve = list(learner.curve)
                 bar.set_postfix_str(f"return {curve[-1]['return']:.1f}")

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from cem_envs.task import BaseTask
+from cem_envs.learning.task import LearnedTask
+from cem_envs.task import BaseTask, Task
 
 METHODS = {
     "cem": "CEM",
@@ -15,6 +16,7 @@ METHODS = {
     "mppi": "MPPI",
     "predictive_sampling": "Predictive sampling",
 }
+_MOST_WEIGHTS = 15_000  # of an ensemble that is compiled by default
 
 
 def add_common(
@@ -40,15 +42,31 @@ def add_common(
         help="of the planner and the resets (default: 0)",
     )
     add("--device", type=_device, help="a torch device, such as cuda")
-    add("--compile", action="store_true", help="compile the planner")
+    add(
+        "--compile",
+        action=argparse.BooleanOptionalAction,
+        help="default: compile where that takes seconds, which is a small torch model on a CPU",
+    )
     add("--json", action="store_true", help="print the results as JSON")
+    add_budget(parser)
 
+
+def add_budget(parser: argparse.ArgumentParser) -> None:
+    count = at_least(1)
     budget = parser.add_argument_group("budget", "Each defaults to the task's own setting.")
     size = budget.add_mutually_exclusive_group()
     size.add_argument("--rollouts", type=count, metavar="N", help="at most this many a step")
     size.add_argument("--samples", type=count, metavar="N", help="rollouts an iteration")
     budget.add_argument("--iterations", type=count, metavar="N", help="iterations a step")
     budget.add_argument("--horizon", type=count, metavar="N", help="steps to look ahead")
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """Add the choice of a method and of a learned model."""
+    parser.add_argument("--method", choices=METHODS, help="default: the task's own")
+    parser.add_argument(
+        "--model", type=Path, metavar="FILE", help="plan with a model from `cem-torch learn`"
+    )
 
 
 def budget(task: BaseTask, args: argparse.Namespace) -> dict[str, int]:
@@ -67,9 +85,24 @@ def budget(task: BaseTask, args: argparse.Namespace) -> dict[str, int]:
     return sizes
 
 
-def execution(args: argparse.Namespace) -> dict[str, Any]:
+def search(task: BaseTask, args: argparse.Namespace) -> dict[str, Any]:
+    """The `budget`, and the method if a flag names one."""
+    return {**budget(task, args), **({"method": args.method} if args.method else {})}
+
+
+def execution(task: BaseTask, args: argparse.Namespace) -> dict[str, Any]:
     """The planner's keywords that say how it runs."""
-    return {"seed": args.seed, "device": args.device, "compile": args.compile}
+    compile = args.compile
+    if compile is None:
+        compile = torch.device(args.device or "cpu").type == "cpu" and _is_small(task)
+    return {"seed": args.seed, "device": args.device, "compile": compile}
+
+
+def _is_small(task: BaseTask) -> bool:
+    """Whether the native engine takes the model. `torch.compile`, the next, needs a minute."""
+    if isinstance(task, LearnedTask):
+        return sum(weights.numel() for weights in task.model.parameters()) <= _MOST_WEIGHTS
+    return isinstance(task, Task)
 
 
 def output_file(*suffixes: str) -> Callable[[str], Path]:

@@ -1,12 +1,10 @@
 """Control an environment, and report the return and the planner's latency."""
 
 import argparse
-import difflib
 import json
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,13 +13,13 @@ import gymnasium as gym
 import numpy as np
 from tqdm import tqdm
 
-import cem_envs
 import cem_torch as cem
-from cem_envs.cli import options
+from cem_envs.cli import environments, options
 from cem_envs.cli.output import number
 from cem_envs.evaluation import summarize
-from cem_envs.fallback import Copied
-from cem_envs.learning import checkpoint
+from cem_envs.fallback import Copied, particles_for
+from cem_envs.learning.costs import KNOWN
+from cem_envs.learning.task import LearnedTask
 from cem_envs.task import BaseTask
 from cem_torch.extras import require
 
@@ -29,11 +27,8 @@ _STEP_LIMIT = 1000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_common(parser, episodes=1)
-    parser.add_argument("--method", choices=options.METHODS, help="default: the task's own, tuned")
-    parser.add_argument(
-        "--model", type=Path, metavar="FILE", help="plan with a model from `cem-torch learn`"
-    )
+    options.add_common(parser, episodes=1, env=environments.HELP)
+    options.add_model(parser)
     display = parser.add_mutually_exclusive_group()
     display.add_argument("--render", action="store_true", help="show the environment in a window")
     display.add_argument(
@@ -42,36 +37,55 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="record .mp4 or .gif",
     )
+    copies = parser.add_argument_group("copies", "For an environment that has no ready task.")
+    copies.add_argument(
+        "--particles",
+        type=options.at_least(1),
+        metavar="N",
+        help="plays of each rollout; default: several if the environment is random, else 1",
+    )
+    copies.add_argument(
+        "--tolerance",
+        type=_tolerance,
+        metavar="X",
+        help="how far a copy's steps may be from the original's (default: 1e-4)",
+    )
+
+
+def _tolerance(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number >= 0, got {text!r}")
 
 
 def execute(args: argparse.Namespace) -> None:
     render_mode = "human" if args.render else "rgb_array" if args.video else None
     if render_mode:
-        os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")  # it would go to stdout
         require("pygame", "video")
-    with _make(args.env, render_mode) as env:
-        task: BaseTask
-        if args.model:
-            task = checkpoint.load(args.env, args.model).task
-        else:
-            task = cem_envs.get(args.env) if args.env in cem_envs.names() else Copied(env)
-        _run(task, env, args)
+    name = environments.resolve(args.env)
+    task = environments.modelled_task(name, args.model)
+    if task is not None and (args.particles or args.tolerance is not None):
+        flag = "--particles" if args.particles else "--tolerance"
+        raise ValueError(f"{flag} is for planning on copies, and {name} is planned with a model")
+    with environments.make(name, render_mode) as env:
+        _run(task or _copied(name, env, args), env, args)
 
 
-def _make(name: str, render_mode: str | None) -> gym.Env:
-    if name not in gym.registry and ":" not in name:  # "module:Name-v0" registers on import
-        known = {candidate.lower(): candidate for candidate in gym.registry}
-        [nearest] = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0)
-        raise ValueError(f"no environment is named {name!r}; the nearest is {known[nearest]!r}")
-    if name in gym.registry and ".mujoco." in str(gym.spec(name).entry_point):
-        require("mujoco", "mujoco")
-    return gym.make(name, **({"render_mode": render_mode} if render_mode else {}))  # type: ignore[arg-type]
+def _copied(name: str, env: gym.Env, args: argparse.Namespace) -> Copied:
+    if (particles := args.particles) is None:
+        with environments.make(name, None) as trial:
+            particles = particles_for(trial)
+    try:
+        return Copied(env, particles=particles, tolerance=args.tolerance)
+    except ValueError as error:  # its second line advises in the library's terms
+        cause, _, remedy = str(error).partition("\n")
+        hint = "; a larger --tolerance accepts that" if "tolerance" in remedy else ""
+        raise ValueError(cause + hint) from error
 
 
 def _run(task: BaseTask, env: gym.Env, args: argparse.Namespace) -> None:
-    budget = options.budget(task, args)
-    method = {"method": args.method} if args.method else {}
-    planner = task.planner(**budget, **method, **options.execution(args))
+    planner = task.planner(**options.search(task, args), **options.execution(task, args))
     # An environment with no limit of its own might never end.
     limit = (env.spec and env.spec.max_episode_steps) or _STEP_LIMIT
 
@@ -98,9 +112,11 @@ def _run(task: BaseTask, env: gym.Env, args: argparse.Namespace) -> None:
                 rewards = []
     finally:
         if latencies:
-            result = {"env": args.env, "method": args.method, "seed": args.seed, **budget}
+            result = {"env": args.env, "method": args.method, "seed": args.seed}
+            result |= options.budget(task, args)
+            result |= {"particles": task.settings.get("particles"), "engine": planner.engine}
             result |= _measure(episodes, rewards, latencies)
-            print(json.dumps(result) if args.json else _describe(result))
+            print(json.dumps(result) if args.json else _describe(task, result))
 
 
 def _play(
@@ -148,10 +164,15 @@ def _measure(
     }
 
 
-def _describe(result: dict[str, Any]) -> str:
+def _describe(task: BaseTask, result: dict[str, Any]) -> str:
+    is_tuned = task.name in KNOWN if isinstance(task, LearnedTask) else not isinstance(task, Copied)
+    method = result["method"] or ("tuned method" if is_tuned else "untuned settings")
+    particles = f", {result['particles']} particles each" if result["particles"] else ""
+    every = result.get("replan_every", 1)
+    when = "a step" if every == 1 else f"every {every} steps"
     lines = [
-        f"{result['env']}: {result['method'] or 'tuned method'}, horizon {result['horizon']}, "
-        f"{result['iterations']} x {result['num_samples']} rollouts a step"
+        f"{result['env']}: {method}, horizon {result['horizon']}, "
+        f"{result['iterations']} x {result['num_samples']} rollouts {when}{particles}"
     ]
     for episode, (total, steps) in enumerate(zip(result["returns"], result["steps"], strict=True)):
         lines.append(f"seed {result['seed'] + episode}: return {total:.1f} in {steps} steps")
@@ -164,5 +185,6 @@ def _describe(result: dict[str, Any]) -> str:
     latency = {name: number(value) for name, value in result["latency_ms"].items()}
     lines.append(
         "latency: median {median} ms, p99 {p99} ms; first call {first} ms".format(**latency)
+        + f"; {result['engine']} engine"
     )
     return "\n".join(lines)

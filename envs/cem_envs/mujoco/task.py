@@ -32,6 +32,7 @@ class MujocoTask(BaseTask):
         return -self.reward(trajectory, actions)
 
     def state(self, env: gym.Env | VectorEnv) -> np.ndarray:
+        self._check_parameters(env)
         bare: Any = env.unwrapped
         if isinstance(env, VectorEnv):
             return np.stack([MujocoRollout.state(data) for data in bare.get_attr("data")])
