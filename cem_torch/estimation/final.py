@@ -1,6 +1,7 @@
 """The final sample: fresh draws from a fixed proposal, until the error is small enough."""
 
 import math
+from functools import partial
 
 import torch
 
@@ -22,7 +23,7 @@ class FinalSample:
     def __init__(self, sampler: Sampler, proposal: Distribution) -> None:
         self.sampler, self.proposal, self.tally = sampler, proposal, Tally()
         self.witnesses = Witnesses(sampler.nfev, first_parameter(proposal).device)
-        self.log_margin_sums: torch.Tensor | None = None  # (k,) of each margin's own terms
+        self.log_sums: list[torch.Tensor] = []  # (1 + k,) of the event's terms and each margin's
         self.leads: list[Batch] = []
 
     def draw(self, count: int) -> Batch:
@@ -33,17 +34,17 @@ class FinalSample:
         self.tally.add(log_terms, signs, batch.log_ratios[unknown])
         if level is not None:
             self.witnesses.add(batch.samples, log_terms)
-            sums = log_terms[:, None].where(batch.margins >= level, -math.inf).logsumexp(0)
-            before = self.log_margin_sums
-            self.log_margin_sums = sums if before is None else sums.logaddexp(before)
+            own = log_terms.where(level <= batch.margins.T, -math.inf)
+            self.log_sums.append(torch.stack([terms.logsumexp(0) for terms in (log_terms, *own)]))
         return batch
 
     @property
     def shares(self) -> list[float]:
         """For each margin, the share of the event in which it reaches the level."""
-        if self.log_margin_sums is None or not self.tally.hits:
+        if not self.log_sums or not self.tally.hits:
             return []
-        return (self.log_margin_sums - self.tally.log_sum).exp().clamp(max=1).tolist()
+        whole, *parts = torch.stack(self.log_sums).logsumexp(0).tolist()
+        return [math.exp(part - whole) for part in parts]
 
 
 def sample_until(
@@ -61,13 +62,11 @@ def sample_until(
     chunk, final = sampler.chunk_size(proposal), FinalSample(sampler, proposal)
     first = goal = size or max(_FIRST, exploration.adaptation.largest if exploration else 0)
     while True:
-        spare = _spare(exploration) if exploration and final.leads and size is None else 0
-        count = min(goal - final.tally.count, chunk, sampler.remaining - spare)
-        if exploration and not final.tally.count and size is None:
-            count = min(count, sampler.remaining - _spare(exploration))
-        if count <= 0:
-            return final
         tally = final.tally
+        expects_leads = size is None and (final.leads or not tally.count)
+        spare = _spare(exploration) if exploration and expects_leads else 0
+        if (count := min(goal - tally.count, chunk, sampler.remaining - spare)) <= 0:
+            return final
         doubted = tally.count and tally.doubt()
         batch = final.draw(count)
         if exploration and len((leads := exploration.leads(batch)).margins):
@@ -95,18 +94,17 @@ def by_mixture(
     """The default method: its final sample, or None if it met no failure; and any doubts."""
     adaptation, spendable = Adaptation(sampler, num_samples), sampler.budget - (size or 0)
     reserve = size or min(sampler.budget // 3, 100_000)
+    crudely = partial(sample_until, sampler, sampler.space.nominal, target_error, size)
     if sampler.remaining < reserve + (num_samples or min(80, sampler.budget // 8)):
-        crude = sampler.level is None
-        return sample_until(
-            sampler, sampler.space.nominal, target_error, size
-        ) if crude else None, []
+        return (crudely() if sampler.level is None else None), []
     if not adaptation.start(reserve):
-        return sample_until(sampler, sampler.space.nominal, target_error, size), []
+        return crudely(), []
     adaptation.climb(reserve + min(spendable // 8, 10_000))
     exploration = Exploration(adaptation)
     exploration.run(reserve)
-    if not adaptation.arrived and sampler.level is not None:
-        # One more try, which spends what a small budget has left.
+    if not adaptation.arrived and sampler.level is None:
+        return crudely(), []
+    if not adaptation.arrived:  # one more try, which spends what a small budget has left
         count = size or min(sampler.remaining, _FIRST)
         final = sample_until(sampler, adaptation.proposal, None, count)
         return final if final.tally.hits else None, ["no proposal could be fitted to the event"]

@@ -42,10 +42,6 @@ class Tally:
         return self._scaled(self.signed / self.count)
 
     @property
-    def log_sum(self) -> float:
-        return self.log_unit + float(self.powers[0].log())
-
-    @property
     def error(self) -> float:
         """The standard error."""
         spread = max(0.0, float(self.powers[1]) - self.signed**2 / self.count)

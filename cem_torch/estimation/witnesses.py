@@ -1,12 +1,12 @@
 """A bounded record of the final sample's failing inputs, from which to draw some."""
 
 import math
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from cem_torch.distributions.base import draw
-from cem_torch.estimation.sampler import Batch, joined
 from cem_torch.tree import Tree, leaves, tree_map
 
 _MAX_ROWS, _MAX_NUMBERS = 20_000, 2**21
@@ -17,25 +17,31 @@ class Witnesses:
 
     def __init__(self, seed: int, device: torch.device) -> None:
         self.generator = torch.Generator(device).manual_seed(seed)
-        self.kept: Batch | None = None  # its margins are the log priorities
+        self.kept: Tree = None  # samples, their log terms, and their log priorities
         self.log_threshold = -math.inf
 
     def add(self, samples: Tree, log_terms: Tensor) -> None:
-        luck = draw(torch.rand, len(log_terms), log_terms[0], self.generator).log()
-        new = Batch(samples, log_terms - luck, log_terms)
-        new = new.rows(new.margins > self.log_threshold)
-        self.kept = new if self.kept is None else joined([self.kept, new])
+        priorities = (
+            log_terms - draw(torch.rand, len(log_terms), log_terms[0], self.generator).log()
+        )
+        kept = tree_map(
+            itemgetter(priorities > self.log_threshold), (samples, log_terms, priorities)
+        )
+        if self.kept is not None:
+            kept = tree_map(lambda *parts: torch.cat(parts), self.kept, kept)
         size = sum(math.prod(x.shape[1:]) for x in leaves(samples))
         room = max(100, min(_MAX_ROWS, _MAX_NUMBERS // size))
-        if len(self.kept.margins) > room:
-            priorities, rows = self.kept.margins.topk(room + 1)
-            self.kept, self.log_threshold = self.kept.rows(rows[:-1]), float(priorities[-1])
+        if len(kept[2]) > room:
+            highest, rows = kept[2].topk(room + 1)
+            kept, self.log_threshold = tree_map(itemgetter(rows[:-1]), kept), float(highest[-1])
+        self.kept = kept
 
     def weighted(self) -> tuple[Tree, Tensor] | None:
         """The samples, and weights that sum to 1; None if there are none."""
-        if self.kept is None or not len(self.kept.margins):
+        if self.kept is None or not len(self.kept[1]):
             return None
-        return self.kept.samples, self.kept.log_ratios.clamp(min=self.log_threshold).softmax(0)
+        samples, log_terms, _ = self.kept
+        return samples, log_terms.clamp(min=self.log_threshold).softmax(0)
 
 
 def resampled(samples: Tree, weights: Tensor, count: int) -> Tree:

@@ -69,16 +69,11 @@ def peer(seeds):
         )
 
 
-def series():
+def series(rows):
     """Systems whose margins are in different units, a new one for each seed."""
     print("| Margins | Given as | Success | Held | Worst error with success | Median evaluations |")
     print("|---|---|--:|--:|--:|--:|")
-    for shape, rescaled, counts in [
-        ("linear", False, (100, 30)),
-        ("curved", True, (40, 20)),
-        ("sums", True, (20, 20)),
-        ("counts", True, (20, 20)),
-    ]:
+    for shape, rescaled, counts in rows:
         for separate, count in zip((False, True), counts, strict=True):
             errors, held, evaluations = [], 0, []
             for seed in range(count):
@@ -143,7 +138,10 @@ def others():
 PARTS = {
     "coverage": lambda: coverage(BENCHMARKS | FAR_TAILS, 100),
     "others": others,
-    "series": series,
+    "series": lambda: series([("linear", False, (100, 30))]),
+    "shapes": lambda: series(
+        [("curved", True, (20, 20)), ("counts", True, (20, 20)), ("sums", True, (10, 10))]
+    ),
     "budgets": lambda: small_budgets(50),
     "dimensions": lambda: dimensions(10),
     "peer": lambda: peer(30),

@@ -182,6 +182,13 @@ def test_expectations_that_live_in_the_tail(h, truth):
     assert estimate.success and close(estimate, truth)
 
 
+def test_a_function_that_is_always_zero_is_not_trusted():
+    estimate = cem.estimate_expectation(
+        lambda x: 0 * x[:, 0], normals(2), max_evaluations=100_000, seed=0
+    )
+    assert estimate.value == 0 and not estimate.trusted and "no sample" in estimate.message
+
+
 def test_an_expectation_of_zero_says_that_it_missed_the_relative_target():
     estimate = cem.estimate_expectation(first, normals(1), max_evaluations=40_000, seed=0)
     assert not estimate.success and "target_error" in estimate.message
