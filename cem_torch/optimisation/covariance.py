@@ -43,6 +43,7 @@ class RankedUpdate:
             places = step.usable(scores).argsort(dim=0, stable=True).argsort(0)
             places = places + count * self._domain.straying(normal, samples)
             scores = places.where(scores.isfinite(), math.inf)
+            samples = self._domain.centred(normal, samples)
         order = step.weigh(scores, _SORTED).to(normal.mean)
         if self._tables is None or len(self._tables[0]) != count:
             ranks = torch.arange(1, count + 1, dtype=samples.dtype, device=samples.device)

@@ -10,6 +10,7 @@ from cem_torch.distributions import Distribution, MultivariateNormal, Normal
 from cem_torch.distributions.base import precise
 
 _MOVED = 0.2  # the share of samples that go on trying another whole number, or leaving a bound
+_PULL = 0.3  # of the way to its whole number that a settled mean goes in an iteration
 
 
 class Domain:
@@ -34,9 +35,8 @@ class Domain:
         self._least_std = self._half_cell / reach
         self.cells = low - self._half_cell, high + self._half_cell  # draws that need no clipping
         self._most_std = ((high - low + whole) / 3).where(free, math.inf)
-        self._overhang = torch.full_like(low, _reach(_MOVED / max(self.num_free, 2))).masked_fill(
-            whole, reach
-        )
+        overhang = torch.full_like(low, _reach(_MOVED / max(self.num_free, 2)))
+        self._overhang = overhang.masked_fill(whole, reach)  # of the mean past a bound, in stds
 
     def confine(self, draws: Tensor) -> Tensor:
         if self.integral is not None:
@@ -68,6 +68,8 @@ class Domain:
         mean = normal.mean.clamp(self.low - overhang, self.high + overhang)
         if not self.num_integers:
             return normal.replace(mean=mean)
+        # Left to drift toward the rounding, the mean would have most samples try a neighbour.
+        mean = mean + _PULL * (spread < 1.5 * self._least_std) * (self.confine(mean) - mean)
         lacking, factor = self._least_std.square() - spread.square(), precise(normal.factor)
         return normal._with(mean, factor @ factor.mT + precise(lacking.clamp(min=0)).diag_embed())
 
@@ -80,6 +82,16 @@ class Domain:
         beyond = ((draws - draws.clamp(*self.cells)) / normal.spread).nan_to_num(0).square()
         weights = 0.6 - 0.52 * (normal.mean != normal.mean.clamp(*self.cells))
         return (beyond * weights).sum(-1) / math.sqrt(max(self.num_free, 1))
+
+    def centred(self, normal: MultivariateNormal, draws: Tensor) -> Tensor:
+        """Draws that reached another whole number than the mean's, moved onto that number.
+
+        They lie just past the rounding, and would otherwise be too weak to pull the mean across.
+        """
+        if self.integral is None:
+            return draws
+        shown = self.confine(draws)
+        return shown.where(self.integral & (shown != self.confine(normal.mean)), draws)
 
     def undecided(self, spread: Tensor) -> Tensor:
         """The spread, with 0 for a whole number that is down to about its floor."""
