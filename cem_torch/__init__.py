@@ -6,6 +6,7 @@ from cem_torch.estimation.result import Estimate
 from cem_torch.optimisation.minimize import maximize, minimize
 from cem_torch.optimisation.result import Result
 from cem_torch.optimisation.search import Search
+from cem_torch.planning.background import Background
 from cem_torch.planning.methods import CEM, ICEM, MPPI, PredictiveSampling
 from cem_torch.planning.plan import Plan
 from cem_torch.planning.planner import Planner
@@ -15,6 +16,7 @@ __all__ = [
     "CEM",
     "ICEM",
     "MPPI",
+    "Background",
     "Estimate",
     "Plan",
     "Planner",

@@ -1,6 +1,7 @@
 """The planner that users hold: it checks inputs, owns the memory and runs the iterations."""
 
 import inspect
+import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,6 +15,7 @@ from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch, attached, dense
 from cem_torch.planning import arguments, noise, stored
 from cem_torch.planning.engines.choice import Engine, checked_compile
+from cem_torch.planning.engines.native.export import export
 from cem_torch.planning.eval_mode import EvalMode
 from cem_torch.planning.memory import Given, Memory, Step
 from cem_torch.planning.methods import Method, as_method
@@ -289,6 +291,20 @@ class Planner(nn.Module):
             memory = choose(mask.to(self.device), memory, old)
         self._memory = tree_map(dense, memory)
 
+    def export(
+        self, folder: str | os.PathLike, state: Any, context: Any = None, name: str = "planner"
+    ) -> None:
+        """Write this planner as C, to NAME.h and NAME.c in `folder`, with its weights as they are.
+
+        `state` and `context` are examples, of the real shapes. What cannot be exported raises a
+        ValueError with the cause.
+        """
+        if self.num_envs is not None:
+            raise ValueError("export takes a planner of one environment: leave num_envs out")
+        given = self._given(state, context)
+        with EvalMode(self):
+            export(self._engine.eager, self._unpacked(), given, folder, name)
+
     def follow(self, env: Any) -> Any:
         """Wrap a Gymnasium environment, single or vector, to reset this planner with it."""
         from cem_torch.planning.wrappers import following  # on use, as it imports Gymnasium
@@ -329,7 +345,8 @@ class Planner(nn.Module):
         assert taken.details is not None
         eager, memory = self._engine.eager, taken.details.memory
         with torch.enable_grad():
-            given = Given(*tree_map(attached, given[:2], (state, context)), *given[2:])
+            state, context = tree_map(attached, given[:2], (state, context))
+            given = given._replace(state=state, context=context)
             within = eager.range_of(given)
             action = implicit.with_gradient(taken.action, eager.scorer, memory, given, within)
         return taken._replace(action=action)

@@ -207,9 +207,8 @@ class Problem:
         self.refine = checks.integer("refine", self.refine, 0)
         checks.choice("differentiable", self.differentiable, (False, True))
         kinds = type(self.model.functions[0].function).__mro__
-        if self.refine and any(
-            kind.__module__.startswith("cem_torch.simulators") for kind in kinds
-        ):
+        self.is_simulated = any(x.__module__.startswith("cem_torch.simulators") for x in kinds)
+        if self.refine and self.is_simulated:
             raise ValueError("refine needs a model in torch, and a simulator has no gradients")
         if self.refine and actions.whole:
             raise ValueError(

@@ -221,7 +221,8 @@ class Sampler:
         pooled = object.__new__(adaptive.PooledNormal).replace(**vars(old), gain=self.gain)
         new = self._refit(pooled, candidates, selection._replace(informed=learns), within)
         std = new.std.clamp(adaptive.FLOOR * width, adaptive.CEILING * width)
-        return old.replace(mean=new.mean, std=choose(learns, std, width))
+        wide = choose(selection.informed, adaptive.CEILING * width, width)
+        return old.replace(mean=new.mean, std=choose(learns, std, wide))
 
     def _move(self, old: Normal, new: Normal) -> Tensor:
         move = new.mean - old.mean

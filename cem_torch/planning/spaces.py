@@ -80,7 +80,11 @@ class Actions(ABC):
         return Range(*(x.T[..., None] for x in (*bounds, *map(self.encode, bounds))))
 
     def to_numpy(self, actions: Tensor) -> np.ndarray:
-        return checks.array(actions).astype(self.space.dtype)
+        return self.as_space(checks.array(actions))
+
+    def as_space(self, actions: np.ndarray) -> np.ndarray:
+        """In the space's own dtype."""
+        return actions.astype(self.space.dtype)
 
 
 class Continuous(Actions):
@@ -106,8 +110,8 @@ class Continuous(Actions):
         actions = samples.clamp(within.low, within.high)
         return actions.round() if self.whole else actions
 
-    def to_numpy(self, actions: Tensor) -> np.ndarray:
-        converted = super().to_numpy(actions)
+    def as_space(self, actions: np.ndarray) -> np.ndarray:
+        converted = super().as_space(actions)
         return np.asarray(np.minimum(np.maximum(converted, self.space.low), self.space.high))
 
 

@@ -97,7 +97,7 @@ class Timeline:
         steps = self.curve.evaluate(as_column(memory.plan), memory.clock)
         end = memory.left.where(memory.left <= problem.horizon - problem.replan_every, len(steps))
         beyond = torch.arange(len(steps), device=end.device)[:, None] >= end
-        steps = as_column(self._resting(memory)).where(beyond[:, None, :, None], steps)
+        steps = as_column(self.resting(memory)).where(beyond[:, None, :, None], steps)
         return self.limit(self.last(memory), steps, within)
 
     def conclude(self, memory: Memory, searched: Tensor | None, found: Tensor) -> Memory:
@@ -107,7 +107,7 @@ class Timeline:
         left = left if searched is None else left.where(searched, memory.left)
         feedback = tree_map(lambda x: choose(left > 0, x, x.new_zeros(())), memory.feedback)
         memory = memory._replace(left=left, feedback=feedback)
-        return self._restart(memory, left == 0, self._resting(memory))
+        return self._restart(memory, left == 0, self.resting(memory))
 
     def advance(
         self, memory: Memory, within: Range, correction: Tensor | None
@@ -152,7 +152,7 @@ class Timeline:
         sent = as_column(memory.sent[:, -1 - self.problem.delay :])
         return self.executed(sent, self.actions.range).transpose(0, 1)
 
-    def _resting(self, memory: Memory) -> Tensor:
+    def resting(self, memory: Memory) -> Tensor:
         """The step (B, 1, A) at rest. A servo rests by holding its last command."""
         last = memory.sent[:, -1:]
         return (

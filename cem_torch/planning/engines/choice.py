@@ -9,8 +9,8 @@ import torch
 from cem_torch.planning.engines import inductor
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native.build import NoCompiler
-from cem_torch.planning.engines.native.engine import Native, Restless
-from cem_torch.planning.engines.native.expressions import TooLarge, Unsupported
+from cem_torch.planning.engines.native.engine import Native
+from cem_torch.planning.engines.native.expressions import Restless, TooLarge, Unsupported
 from cem_torch.planning.memory import Given, Step
 from cem_torch.planning.problem import Problem
 

@@ -94,8 +94,7 @@ def _repeated(vectors: Tensor) -> Tensor:
 def _gradient(values: Tensor, z: Tensor, again: bool = False) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(z)
-    settings = {"retain_graph": True, "create_graph": again, "materialize_grads": True}
-    return torch.autograd.grad(values.sum(), z, **settings)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(values.sum(), z, None, True, again, materialize_grads=True)[0]
 
 
 def _quadratic(function: Callable[[Tensor], tuple], z: Tensor, cost: Tensor) -> Tensor:

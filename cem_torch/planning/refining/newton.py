@@ -27,13 +27,13 @@ class Room(NamedTuple):
 
 def riccati(expansion: Expansion, room: Room) -> Tensor:
     """For each step and reach, the change that is best for a y: (H, B x reaches, A, Y)."""
-    expansion = Expansion(*_for_reaches(expansion[:2], 1), _for_reaches(expansion.final, 0))
-    room, reaches = _for_reaches(room, 1), _reaches(expansion.final)
-    value, size = expansion.final, room.below.shape[-2]
+    motions, costs, room = _for_reaches((expansion.motions, expansion.costs, room), 1)
+    value = _for_reaches(expansion.final, 0)
+    reaches, size = _reaches(value), room.below.shape[-2]
     same = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device).expand_as(value)
     policies = []
     rooms = zip(*(x.unbind() for x in room if x is not None), strict=True)
-    for motion, cost, limits in [*zip(*expansion[:2], rooms, strict=True)][::-1]:
+    for motion, cost, limits in [*zip(motions, costs, rooms, strict=True)][::-1]:
         total = torch.baddbmm(cost, motion.mT, torch.bmm(value, motion))
         policies.append(
             _bounded(total[:, -size:], Room(*limits), reaches, min(size, RICCATI_PASSES))
@@ -44,7 +44,7 @@ def riccati(expansion: Expansion, room: Room) -> Tensor:
 
 
 def on_knots(expansion: Expansion, weights: Tensor, room: Room) -> Tensor:
-    """The best change (B x reaches, K x A, 1) of knots, whose weights in each step are (H, B, A, K x A)."""
+    """The best change (B x reaches, K x A, 1) of knots, given their weights (H, B, A, K x A)."""
     weights = pad(weights, (1, 0))
     effects = weights.new_zeros(*expansion.final.shape[:2], weights.shape[-1])
     effects[:, 0, 0] = 1

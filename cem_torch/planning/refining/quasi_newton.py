@@ -28,7 +28,8 @@ def descend(cost_of: Callable[[Tensor], Tensor], plan: Tensor, within: Range) ->
         )
         return plans.detach().take_along_dim(best, -1), gradients.take_along_dim(best, -1)
 
-    (plan, gradient), history = best_of(plan), []
+    plan, gradient = best_of(plan)
+    history: list[tuple[Tensor, Tensor]] = []
     for i in range(_ITERATIONS):
         is_free = within.clip(plan - 1e-3 * gradient.sign()) != plan
         direction = -_times_inverse_hessian(gradient * is_free, history) * is_free

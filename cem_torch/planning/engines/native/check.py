@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native.expressions import Unsupported
+from cem_torch.planning.engines.native.expressions import Restless, Unsupported
 from cem_torch.planning.engines.native.kernel import Kernel
+from cem_torch.planning.engines.native.program import program_of
+from cem_torch.planning.engines.native.text import ModelText
 from cem_torch.planning.memory import Given, Memory
 from cem_torch.tree import leaves
 
@@ -19,6 +21,8 @@ def check(kernel: Kernel, eager: Eager, memory: Memory, given: Given) -> None:
     A chaotic model magnifies rounding, so the engines may differ on as many rows as the eager one
     differs from itself when the actions are nudged.
     """
+    if ModelText(program_of(eager, given)).source not in kernel.source:
+        raise Restless("the model computes something else each time that it is called")
     due = memory._replace(clock=torch.zeros_like(memory.clock))
     parts = leaves((given.state, given.context))
     details = kernel.step(kernel.layout.pack(due), parts, given, None, True).details

@@ -8,7 +8,7 @@ from torch import Tensor
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native import text
 from cem_torch.planning.engines.native.check import check
-from cem_torch.planning.engines.native.expressions import TooLarge, Unsupported
+from cem_torch.planning.engines.native.expressions import Restless, TooLarge
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.packing import Packed
 from cem_torch.planning.engines.native.program import program_of
@@ -19,10 +19,6 @@ from cem_torch.tree import Tree, leaves, tree_map
 _MOST_OPERATIONS = 40_000  # of one step; beyond it, matrix products are better left to torch
 _MOST_STATEMENTS = 12_000  # which take a C compiler some seconds
 _MOST_CHANGES, _CALM_STEPS = 8, 100  # it gives up on a model that keeps changing within so many
-
-
-class Restless(Unsupported):
-    """No compiler could keep up with this model."""
 
 
 class _Traced:
@@ -91,8 +87,6 @@ class Native:
             raise Restless(f"{change} keeps changing; {advice}")
         traced = _Traced(self.eager, given)
         if (library := traced.kernel.library) not in self._checked:
-            if text.ModelText(program_of(self.eager, given)).source not in traced.kernel.source:
-                raise Restless("the model computes something else each time that it is called")
             if self._checked:
                 _warn(f"{change} has changed, so the planner was built again; {advice}")
             check(traced.kernel, self.eager, self.eager.unpack(memory), given)

@@ -25,6 +25,10 @@ class TooLarge(Unsupported):
     """The model is better served by whole-tensor operations."""
 
 
+class Restless(Unsupported):
+    """No compiler could keep up with this model."""
+
+
 def kind_of(dtype: torch.dtype) -> str:
     if dtype not in _KINDS:
         raise Unsupported(f"it has no {dtype}")

@@ -35,6 +35,7 @@ class _Call(ctypes.Structure):
         ("seconds", ctypes.c_double),
         ("threads", ctypes.c_int),
         ("iterations", ctypes.c_int),
+        ("is_blind", ctypes.c_bool),
     )
 
 

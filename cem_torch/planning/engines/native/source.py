@@ -24,7 +24,9 @@ _OF_NEWTON = ("DAMPING", "AT_BOUND", "RICCATI_PASSES", "KNOT_PASSES")
 def assembled(name: str, **generated: str) -> str:
     """A file of the runtime with everything that it includes. `generated` are headers, by stem."""
     stem = Path(name).stem
-    content = generated[stem] if stem in generated else _read(name)
+    if stem in generated:
+        return generated[stem]
+    content = read(name)
     return re.sub(
         r'^#include "(.+)"\n', lambda m: assembled(m[1], **generated), content, flags=re.M
     )
@@ -182,5 +184,5 @@ def tables(program: Program) -> dict[str, Tensor]:
 
 
 @functools.cache
-def _read(name: str) -> str:
+def read(name: str) -> str:
     return (Path(__file__).parent / "c" / name).read_text()

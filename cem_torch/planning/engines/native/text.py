@@ -118,7 +118,10 @@ class ModelText:
         if op == "constant":
             return f"splat_{kind}({self._number(node.number, kind)})"
         if op == "load":
-            return f"splat_{kind}(({_SCALARS[kind]})*{self._address(node.detail, node.number)})"
+            value, held = f"*{self._address(node.detail, node.number)}", self._c_type(node.detail)
+            if kind == "i64" and held in ("float", "double"):
+                return f"OF_REAL(whole)(splat({value}))"
+            return f"splat_{kind}(({_SCALARS[kind]}){value})"
         if op == "env_index":
             return "splat_i64(f->env)"
         if op == "gather":

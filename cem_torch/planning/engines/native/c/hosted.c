@@ -18,5 +18,5 @@ size_t workspace_bytes(int threads) { return WORKSPACE_BYTES(threads); }
 
 int step(Call *call) {
     call->clock = call->seconds < INFINITY ? seconds_now : NULL;
-    return take_step(call);
+    return plan_once(call);
 }

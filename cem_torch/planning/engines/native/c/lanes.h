@@ -13,6 +13,11 @@
 
 /* Wide vectors pass only between the static functions of this file, so their ABI is no matter. */
 #pragma GCC diagnostic ignored "-Wpsabi"
+/* GCC sizes array parameters in code that a planner's settings have switched off. */
+#if !defined(__clang__) && __GNUC__ >= 11
+#pragma GCC diagnostic ignored "-Wstringop-overflow"
+#pragma GCC diagnostic ignored "-Wstringop-overread"
+#endif
 
 #ifdef __AVX2__
 #include <immintrin.h>
@@ -27,7 +32,10 @@
 #endif
 
 #define LANES (VECTOR_BYTES / REAL_BYTES)
-#define VECTOR(type) type __attribute__((vector_size(LANES * sizeof(type))))
+/* With a stated alignment, so that a struct has the same size on every processor. */
+#define VECTOR(type)                                                                               \
+    type __attribute__((vector_size(LANES * sizeof(type)),                                         \
+                        aligned(sizeof(type) < REAL_BYTES ? VECTOR_BYTES / 2 : VECTOR_BYTES)))
 #define EACH(i, count) for (int i = 0; i < (int)(count); i++)
 #define UNROLLED _Pragma("GCC unroll 24")
 #define INLINE static inline __attribute__((always_inline, unused))

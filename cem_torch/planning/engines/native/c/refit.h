@@ -202,14 +202,16 @@ static void refit(Population *p, int count) {
     EACH(l, LANES) lowest = lows[l] < lowest ? lows[l] : lowest;
     weigh(p, count, lowest);
 
-    if (any(HOLDS(highs > lowest)) && !(ADAPTS && is_surprised(p, count))) {
+    bool is_informed = any(HOLDS(highs > lowest));
+    if (is_informed && !(ADAPTS && is_surprised(p, count))) {
         set_shares(p, count);
         if (CHOICES) fit_choices(p);
         else fit_normals(p);
     } else { /* Equal costs say nothing, and a surprise says little: search wide. */
         memset(memory->move, 0, sizeof memory->move);
         if (ADAPTS)
-            EACH_NUMBER(k, a) memory->std[k][a] = env->range.width[a];
+            EACH_NUMBER(k, a)
+                memory->std[k][a] = env->range.width[a] * (is_informed ? STD_CEILING : 1);
     }
     memory->keys[0] = next_key(memory->keys[0]);
     if (lowest == INFINITY) return;

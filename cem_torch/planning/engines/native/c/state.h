@@ -80,6 +80,7 @@ typedef struct {
     double seconds; /* left for the step, if there is a clock */
     int threads;
     int iterations; /* how many were run */
+    bool is_blind;  /* the input is unusable, so the step falls back without a search */
 } Call;
 
 /* One environment during a step. */

@@ -48,7 +48,7 @@ static void begin(Env *env, const Call *call, int index) {
     env->tables = call->tables;
     env->memory = memory;
     env->index = index;
-    env->is_due = memory->clock % REPLAN_EVERY == 0;
+    env->is_due = memory->clock % REPLAN_EVERY == 0 || call->is_blind;
     env->has_found = env->was_outside = false;
     set_range(env);
     EACH(a, call->applied ? ACTIONS : 0)
@@ -149,7 +149,7 @@ static void act(Env *env, Scratch *scratch) {
     const Call *call = env->call;
     real step[1][ACTIONS], correction[ACTIONS] = {0};
     conclude(env);
-    if (REFINES && REPLAN_EVERY > 1) find_correction(env, scratch, correction);
+
     if (call->chosen) call->chosen[env->index] = *env->memory;
     if (call->found) call->found[env->index] = env->has_found || !env->is_due;
     if (call->actions) {
@@ -157,13 +157,14 @@ static void act(Env *env, Scratch *scratch) {
         planned(env, scratch->plans, correction, HORIZON, (real(*)[ACTIONS])actions);
         as_actions(env, (real(*)[ACTIONS])actions, HORIZON, actions);
     }
+    if (REFINES && REPLAN_EVERY > 1 && !call->is_blind) find_correction(env, scratch, correction);
     planned(env, scratch->plans, correction, 1, step);
     as_actions(env, step, 1, call->action + env->index * ACTIONS);
     advance(env, step[0]);
     reopen(env->tables, env->memory);
 }
 
-static int take_step(Call *call) {
+static int plan_once(Call *call) {
     Workspace *space = (Workspace *)(((uintptr_t)call->workspace + 63) & ~(uintptr_t)63);
     bool is_due = false;
     int result = 0;
@@ -171,7 +172,7 @@ static int take_step(Call *call) {
         begin(&space->envs[i], call, i);
         is_due |= space->envs[i].is_due;
     }
-    call->iterations = is_due ? search(call, space) : 0;
+    call->iterations = is_due && !call->is_blind ? search(call, space) : 0;
     EACH(i, ENVS) {
         Env *env = &space->envs[i];
         result |=

@@ -1,0 +1,209 @@
+"""Planning on a thread of its own, for a loop that cannot wait."""
+
+import math
+import threading
+import time
+from collections import deque
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+
+from cem_torch import checks
+from cem_torch.functions import copy
+from cem_torch.planning.eval_mode import EvalMode
+from cem_torch.planning.memory import Given, Memory
+from cem_torch.planning.planner import Planner
+from cem_torch.planning.refining.nominal import variables
+from cem_torch.tree import leaves
+
+_SLACK = 1e-6  # steps, so that a clock's rounding does not hold a step back
+
+
+class _Schedule(NamedTuple):
+    """A plan in NumPy, which is read without letting go of the GIL."""
+
+    start: float  # the time of the state that it was made from
+    actions: np.ndarray  # (H + 1, B, A), of which the last is rest
+    gains: np.ndarray | None = None  # (H, B, A, S)
+    path: np.ndarray | None = None  # (H, B, S)
+
+
+class Background:
+    """Runs a planner on a thread, within a `with` block. A call returns at once.
+
+    The thread plans from the newest state that it was given. Leave the planner alone until the
+    block has ended.
+
+    Args:
+        planner: Any whose `replan_every` is 1.
+        dt: The seconds that one step of its model takes.
+    """
+
+    def __init__(self, planner: Planner, *, dt: float) -> None:
+        if not isinstance(planner, Planner):
+            raise TypeError(f"planner must be a Planner, got {planner!r}")
+        if (every := planner._problem.replan_every) != 1:
+            raise ValueError(
+                f"Background plans as often as it can: replan_every must be 1, got {every}"
+            )
+        self._planner, self._dt = planner, checks.number("dt", dt, "(0, inf)")
+        self._thread: threading.Thread | None = None
+        self._news = threading.Condition()
+        self._forget()
+
+    @property
+    def age(self) -> float:
+        """The seconds since the state that the present plan was found for; infinite before one."""
+        return time.monotonic() - self._found_at
+
+    def __enter__(self) -> Self:
+        if self._thread is not None:
+            raise RuntimeError("this Background is already running")
+        self._forget()
+        self._thread = threading.Thread(target=self._work, name="cem_torch planner", daemon=True)
+        self._thread.start()
+        return self
+
+    def __exit__(self, kind: Any, *_: object) -> None:
+        with self._news:
+            thread, self._thread = self._thread, None
+            self._news.notify()
+        assert thread is not None
+        thread.join()
+        if kind is None:
+            self._raise_error()
+
+    def __call__(self, state: Any, context: Any = None) -> Any:
+        """The latest plan's action for this moment: a tensor for a tensor, else NumPy.
+
+        Gains, if the plan has any, correct it for `state`. With no plan left, it is rest.
+        """
+        if self._thread is None:
+            raise RuntimeError(
+                "a Background works within its block: `with Background(...) as control`"
+            )
+        self._raise_error()
+        now, planner = time.monotonic(), self._planner
+        given = planner._given(state, context)
+        given = given._replace(state=copy(given.state))
+        schedule = self._schedule or self._first_schedule(given, now)
+        action = self._limited(self._action(schedule, given, now), now)
+        with self._news:  # last, since the thread will want the GIL
+            self._newest = now, given
+            self._news.notify()
+
+        actions = planner._engine.eager.timeline.actions
+        action = action.reshape(actions.shape if planner.num_envs is None else (-1, *actions.shape))
+        if isinstance(first := leaves(state)[0], torch.Tensor):
+            return torch.from_numpy(action).to(
+                first.device, planner.dtype if action.dtype.kind == "f" else None
+            )
+        return actions.as_space(action)[()]
+
+    def _forget(self) -> None:
+        self._newest: tuple[float, Given] | None = None
+        self._schedule: _Schedule | None = None
+        self._error: BaseException | None = None
+        self._found_at = -math.inf
+
+    def _raise_error(self) -> None:
+        if (error := self._error) is not None:
+            self._error = None
+            raise error
+
+    def _first_schedule(self, given: Given, now: float) -> _Schedule:
+        """Rest, until there is a plan."""
+        timeline = self._planner._engine.eager.timeline
+        memory, space = timeline.begin(self._planner._unpacked(), given), timeline.actions
+        self._bounds = checks.array(space.low), checks.array(space.high)
+        in_force, rest = (
+            self._as_actions(x.permute(1, 2, 0)[..., None])
+            for x in (memory.sent[:, -1:], timeline.resting(memory))
+        )
+        self._returned = deque([(-math.inf, in_force[0])])
+        self._schedule = _Schedule(now, rest)
+        return self._schedule
+
+    def _action(self, schedule: _Schedule, given: Given, now: float) -> np.ndarray:
+        steps = max(0, (now - schedule.start) / self._dt + _SLACK)
+        step = min(int(steps), len(schedule.actions) - 1)
+        action, late = schedule.actions[step], steps - self._planner._problem.delay
+        if (
+            schedule.gains is None
+            or schedule.path is None
+            or late < 0
+            or step == len(schedule.gains)
+        ):
+            return action.copy()
+        # The path starts where the first action takes effect, and is known only at whole steps.
+        before, after = (schedule.path[min(int(late) + i, len(schedule.path) - 1)] for i in (0, 1))
+        offsets = checks.array(variables(given.state)) - (before + late % 1 * (after - before))
+        correction = np.einsum("bas,bs->ba", schedule.gains[step], offsets)
+        return (action + np.nan_to_num(correction, posinf=0, neginf=0)).clip(*self._bounds)
+
+    def _limited(self, action: np.ndarray, now: float) -> np.ndarray:
+        """Within `max_change` of what was returned a step ago, whichever plan that came from."""
+        if (changes := self._planner._problem.changes) is None:
+            return action
+        returned = self._returned
+        while len(returned) > 1 and returned[1][0] <= now - self._dt * (1 - _SLACK):
+            returned.popleft()
+        action = action.clip(*(returned[0][1] + changes.numpy()[:, None])).astype(action.dtype)
+        returned.append((now, action.copy()))
+        return action
+
+    def _work(self) -> None:
+        chosen, origin = None, 0.0  # the last plan's memory, and the time of its first step
+        while True:
+            with self._news:
+                self._news.wait_for(lambda: self._thread is None or self._newest is not None)
+                if self._thread is None or self._newest is None:
+                    return
+                (now, given), self._newest = self._newest, None
+            try:
+                steps = 0 if chosen is None else round((now - origin) / self._dt)
+                memory = self._planner._memory if chosen is None else self._shifted(chosen, steps)
+                origin, chosen = (
+                    now if chosen is None else origin + steps * self._dt,
+                    self._plan(memory, given, now),
+                )
+            except BaseException as error:
+                self._error = error
+
+    def _shifted(self, memory: Memory, steps: int) -> Memory:
+        eager = self._planner._engine.eager
+        for _ in range(min(steps, eager.problem.horizon + eager.problem.num_sent)):
+            memory = eager.timeline.conclude(memory, memory.left < 0, memory.left < 0)
+            memory = eager.timeline.advance(memory, eager.timeline.actions.range, None)[1]
+        return eager.sampler.reopen(memory)
+
+    def _plan(self, memory: Any, given: Given, now: float) -> Memory:
+        """Publish a new schedule, and return the memory that holds its plan."""
+        planner = self._planner
+        with EvalMode(planner):
+            taken = planner._engine.step(memory, given, planner._deadline(), True)
+        planner._commit(taken)
+        assert taken.details is not None
+        chosen, timeline = taken.details.memory, planner._engine.eager.timeline
+        steps = timeline.planned(chosen, timeline.actions.range)
+        ended = chosen._replace(sent=steps[-1:, ..., 0].permute(2, 0, 1))
+        actions = self._as_actions(
+            torch.cat([steps, timeline.resting(ended).permute(1, 2, 0)[..., None]])
+        )
+        feedback = []
+        if chosen.feedback is not None:
+            gains, path = chosen.feedback
+            feedback = [
+                checks.array(x.transpose(0, 1))
+                for x in (gains * timeline.actions.unit[:, None], path)
+            ]
+        self._schedule = _Schedule(now, actions, *feedback)
+        self._found_at = self._found_at if taken.failed else now
+        return chosen
+
+    def _as_actions(self, steps: torch.Tensor) -> np.ndarray:
+        """Steps (T, A, B, 1) as actions (T, B, A)."""
+        timeline = self._planner._engine.eager.timeline
+        actions = timeline.executed(steps, timeline.actions.range)
+        return checks.array(actions.reshape(*actions.shape[:2], -1).transpose(0, 1))
