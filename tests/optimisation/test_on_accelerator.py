@@ -137,6 +137,8 @@ def test_the_optimiser_waits_once_a_step(there):
     @there
     def _():
         model = nn.Sequential(nn.Linear(2, 2), nn.Tanh(), nn.Linear(2, 1)).to(DEVICE)
+        for parameter in model.parameters():
+            nn.init.zeros_(parameter)
         optimizer, x = cem.optim.CEM(model.parameters(), num_samples=10, seed=0), put([1, 2])
         before = score(model(x)).item()
         with traffic() as seen:
