@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.tree import Tree, tree_map
+from cem_torch.tree import Tree, as_given, tree_map
 
 
 class UserFunction:
@@ -52,7 +52,7 @@ class UserFunction:
         for name in self.extras:
             if (value := offered[name]) is not None:
                 extras[name] = value if name in ("context", "num_particles") else copy(value)
-        return self.function(*arguments, **extras)
+        return self.function(*map(as_given, arguments), **as_given(extras))
 
     def scores(self, rows: int, *arguments: Tree, **offered: Tree) -> Tensor:
         return checks.scores(self.name, self(*arguments, **offered), rows)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.tree import Tree
+from cem_torch.tree import Tree, is_tensordict, like_mapping, like_tuple
 
 
 def as_batch(
@@ -18,11 +18,22 @@ def as_batch(
 
     Integer and boolean tensors keep their dtype. Any other numbers take `dtype`.
     """
-    if isinstance(value, dict):
-        return {k: as_batch(f"{name}[{k!r}]", v, num_envs, device, dtype) for k, v in value.items()}
+    if type(value) is Tensor and value.dtype == dtype and value.ndim == 1 and num_envs is None:
+        if (
+            not value.requires_grad
+            and value.device == device
+            and value.stride() == (1,)
+            and not _has_nan(value)
+        ):
+            return value.unsqueeze(0)  # the usual call, in which a microsecond counts
+    elif isinstance(value, dict) or is_tensordict(value):
+        where = num_envs, device, dtype
+        return like_mapping(
+            value, {k: as_batch(f"{name}[{k!r}]", v, *where) for k, v in value.items()}
+        )
     if isinstance(value, tuple) and any(_is_part(part) for part in value):
         parts = [as_batch(f"{name}[{i}]", v, num_envs, device, dtype) for i, v in enumerate(value)]
-        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+        return like_tuple(value, parts)
 
     tensor = checks.tensor(name, value)
     keeps_dtype = isinstance(value, Tensor) or tensor.dtype == torch.bool
@@ -67,4 +78,8 @@ def _has_nan(tensor: Tensor) -> bool:
 
 def _is_part(value: Any) -> bool:
     """Whether a tuple that holds this is a structure, not a vector of numbers."""
-    return isinstance(value, dict) or (isinstance(value, (Tensor, np.ndarray)) and value.ndim > 0)
+    return (
+        isinstance(value, dict)
+        or is_tensordict(value)
+        or (isinstance(value, (Tensor, np.ndarray)) and value.ndim > 0)
+    )

@@ -3,11 +3,12 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch import checks
 from cem_torch.tree import Tree, align, leaves, tree_map

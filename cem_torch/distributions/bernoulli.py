@@ -1,9 +1,10 @@
 """Independent bits."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions.base import (
     Distribution,

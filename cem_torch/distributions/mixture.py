@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions.base import (
     DEFAULT_SMOOTHING,

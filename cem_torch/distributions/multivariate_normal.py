@@ -1,9 +1,10 @@
 """Correlated normal variables."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions import adaptation
 from cem_torch.distributions.base import (

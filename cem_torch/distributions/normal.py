@@ -1,10 +1,11 @@
 """Independent normal variables."""
 
 import math
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions.base import (
     DEFAULT_SMOOTHING,

@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch import checks, limits
 from cem_torch.distributions.base import Distribution, draw

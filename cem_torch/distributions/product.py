@@ -1,10 +1,10 @@
 """Independent named parts, such as continuous and discrete variables together."""
 
 from collections.abc import Mapping
-from typing import Self
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions.base import Distribution, common_device, first_parameter, widest
 from cem_torch.tree import Tree

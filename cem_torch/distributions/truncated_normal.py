@@ -2,12 +2,13 @@
 
 import functools
 import math
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
+from typing_extensions import Self
 
 from cem_torch.distributions.base import (
     DEFAULT_SMOOTHING,

@@ -1,9 +1,10 @@
 """Components of independent choices for weighted points, as many as held-out points support."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch import step
 from cem_torch.distributions import Bernoulli, Distribution, Mixture

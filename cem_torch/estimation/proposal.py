@@ -2,10 +2,11 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions import Distribution, Mixture
 from cem_torch.distributions.base import draw, first_parameter

@@ -1,9 +1,8 @@
 """A mixture of normals with few axes of their own, cheap in many dimensions."""
 
-from typing import Self
-
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions import Distribution
 from cem_torch.distributions.base import draw

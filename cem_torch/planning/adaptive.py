@@ -3,10 +3,9 @@
 The constants were tuned together on some forty control problems, where they lie on a broad plateau.
 """
 
-from typing import Self
-
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch.distributions import Normal
 from cem_torch.planning import noise

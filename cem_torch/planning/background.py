@@ -4,10 +4,11 @@ import math
 import threading
 import time
 from collections import deque
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from typing_extensions import Self
 
 from cem_torch import checks
 from cem_torch.functions import copy

@@ -11,10 +11,9 @@ class EvalMode:
     """
 
     def __init__(self, planner: nn.Module) -> None:
-        models = filter(None, planner._modules.values())
-        self.training = [
-            module for model in models for module in model.modules() if module.training
-        ]
+        self.training: list[nn.Module] = []
+        for model in filter(None, vars(planner)["_modules"].values()):  # its owner too
+            self.training += [module for module in model.modules() if module.training]
 
     def __enter__(self) -> bool:
         """Whether the caller has gradients enabled."""

@@ -82,7 +82,7 @@ class StepModel:
         The dynamics may overwrite `state` and `action`, and the result on their next call.
         """
         dynamics = self.dynamics
-        if not dynamics.extras:
+        if not dynamics.extras and isinstance(state, Tensor):
             return _like(state, dynamics.function(state, action))
         count = action.shape[0]
         extras = {
@@ -200,7 +200,10 @@ class SequenceModel:
     def cost(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tensor:
         """The total cost (M,) of actions (H, M, ...)."""
         extras = {"previous_action": previous, **rows.extras()}
-        cost = self.rollout.scores(actions.shape[1], state, actions.transpose(0, 1), **extras)
+        steps, count = actions.shape[:2]
+        cost = self.rollout(state, actions.transpose(0, 1), **extras)
+        cost = cost.sum(1) if getattr(cost, "shape", None) == (count, steps) else cost
+        cost = checks.scores("rollout", cost, count)
         return cost.to(actions.device, torch.promote_types(cost.dtype, torch.float32), copy=True)
 
 

@@ -16,7 +16,7 @@ BLOCK = 32  # steps of coloured noise
 def make_keys(seed: int, count: int) -> Tensor:
     """Keys (count, 2), int64. The first ones do not depend on how many there are."""
     keys = np.random.SeedSequence(seed).generate_state(2 * count, np.uint64)
-    return torch.tensor(keys.view(np.int64).reshape(count, 2))
+    return torch.tensor(keys.view(np.int64).reshape(count, 2), device="cpu")
 
 
 def next_key(key: Tensor) -> Tensor:

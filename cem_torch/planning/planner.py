@@ -2,31 +2,35 @@
 
 import inspect
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from typing_extensions import Self
 
 from cem_torch import checks, limits
 from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch, attached, dense
-from cem_torch.planning import arguments, noise, stored
+from cem_torch.planning import arguments
 from cem_torch.planning.engines.choice import Engine, checked_compile
 from cem_torch.planning.engines.native.export import export
 from cem_torch.planning.eval_mode import EvalMode
-from cem_torch.planning.memory import Given, Memory, Step
+from cem_torch.planning.memory import Given, Step
 from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.models import SequenceModel, StepModel
+from cem_torch.planning.module import PlanningModule
 from cem_torch.planning.plan import Plan, report
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.refining import implicit
-from cem_torch.tree import Tree, choose, leaves, tree_map
+from cem_torch.planning.spaces import as_space
+from cem_torch.tree import Tree, as_given, choose, leaves, tree_map
 
 
-class Planner(nn.Module):
+class Planner(PlanningModule):
     """Model-predictive control by sampling: `action = planner(state)`.
 
     The user's functions see one flat batch of M rollouts. One that names a parameter `t`
@@ -37,7 +41,8 @@ class Planner(nn.Module):
         dynamics: `(state (M, ...), action (M, ...)) -> next state (M, ...)`.
         cost: `(state, action) -> (M,)`, where the action is taken in `state`. It may also name
             `next_state`.
-        action_space: A Gymnasium Box, Discrete, MultiDiscrete or MultiBinary.
+        action_space: A pair `(low, high)` of bounds; a Gymnasium Box, Discrete, MultiDiscrete or
+            MultiBinary; or a bounded TorchRL spec.
         horizon: Steps to look ahead.
         num_samples: Rollouts an iteration, for each environment.
         iterations: Refits a step.
@@ -114,7 +119,6 @@ class Planner(nn.Module):
         dtype: torch.dtype | None = None,
         compile: bool | Mapping[str, Any] = False,
     ) -> None:
-        super().__init__()
         stepwise: dict[str, Any] = {
             "terminal_cost": terminal_cost,
             "terminated": terminated,
@@ -132,9 +136,9 @@ class Planner(nn.Module):
                     raise TypeError(f"from_rollout takes no {name}: make it part of the rollout")
         else:
             model = StepModel(dynamics, cost, **stepwise)
-        self._problem = Problem(
+        problem = Problem(
             model=model,
-            action_space=action_space,
+            action_space=as_space(action_space),
             method=as_method(method),
             horizon=horizon,
             num_samples=num_samples,
@@ -158,23 +162,8 @@ class Planner(nn.Module):
             refine=refine,
             differentiable=differentiable,
         )
-        if dtype is not None and not getattr(dtype, "is_floating_point", False):
-            raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
-        for function in model.functions:
-            if function.module is not None:
-                self.add_module(function.name, function.module)
-
-        own = next(
-            (t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point()), None
-        )
+        super().__init__(problem, checked_compile(compile), checks.seed(seed), device, dtype)
         self._has_fitted = False  # whether a state's rollouts were found to fit in memory
-        self._follows_device = device is None and own is None
-        self._follows_dtype = dtype is None and own is None
-        like = (torch.empty(0) if own is None else own.new_empty(0)).to(device, dtype)
-        for module in self.children():
-            module.to(device, dtype)
-        self._engine = Engine(self._problem, checked_compile(compile), like.device, like.dtype)
-        self._memory = self._engine.eager.timeline.start(self._keys(checks.seed(seed)))
 
     @classmethod
     def from_rollout(
@@ -182,8 +171,9 @@ class Planner(nn.Module):
     ) -> Self:
         """Plan over `rollout(state (M, ...), actions (M, H, ...)) -> (M,)`, the total cost.
 
-        It may also name `context`, `previous_action` and `env_index`. The settings are the
-        constructor's, less those of one step.
+        It may return the cost of each step, (M, H), instead, and may also name `context`,
+        `previous_action` and `env_index`. The settings are the constructor's, less those of one
+        step.
         """
         model: Any = SequenceModel(rollout)
         return cls(model, model, action_space, **settings)
@@ -206,14 +196,6 @@ class Planner(nn.Module):
         """What runs a step: "eager", "native" or "inductor". A first call may settle it anew."""
         return self._engine.running.name
 
-    @property
-    def device(self) -> torch.device:
-        return self._engine.eager.device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self._engine.eager.dtype
-
     def forward(
         self, state: Any, context: Any = None, *, bounds: Any = None, applied: Any = None
     ) -> Any:
@@ -224,12 +206,7 @@ class Planner(nn.Module):
                 an action, or one for each environment. It wins over `max_change`.
             applied: What really acted since the last call, if not the action that was returned.
         """
-        deadline, given = self._deadline(), self._given(state, context, bounds, applied)
-        with EvalMode(self) as has_gradients:
-            is_layer = has_gradients and self._problem.differentiable
-            taken = self._engine.step(self._memory, given, deadline, is_layer)
-            if is_layer:
-                taken = self._with_gradient(taken, given, state, context)
+        taken = self._step(state, context, bounds, applied, False)[0]
         action = self._output(taken.action, state, is_action=True)
         self._commit(taken)
         return action
@@ -244,11 +221,8 @@ class Planner(nn.Module):
         applied: Any = None,
     ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
-        deadline, given = self._deadline(), self._given(state, context, bounds, applied)
-        with EvalMode(self) as has_gradients:
-            taken = self._engine.step(self._memory, given, deadline, True)
-            if has_gradients and self._problem.differentiable:
-                taken = self._with_gradient(taken, given, state, context)
+        taken, given = self._step(state, context, bounds, applied, True)
+        with EvalMode(self):
             fields = report(self._engine.eager, taken, given, samples)
         assert taken.details is not None
         plan = Plan(
@@ -317,15 +291,6 @@ class Planner(nn.Module):
         self._memory = self._unpacked()
         self._engine = Engine(self._problem, compile, self.device, self.dtype)
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return stored.pack(self._problem, self._unpacked())
-
-    def set_extra_state(self, state: Any) -> None:
-        dtype = None if self._follows_dtype else self.dtype
-        memory = stored.unpack(self._problem, state, self._unpacked(), dtype)
-        self._move(self.device, memory.plan.dtype)
-        self._memory = memory
-
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _SETTINGS:
             raise AttributeError(
@@ -336,6 +301,23 @@ class Planner(nn.Module):
     def extra_repr(self) -> str:
         problem = self._problem
         return f"{problem.method}, horizon={problem.horizon}, samples={problem.populations}"
+
+    def _step(
+        self, state: Any, context: Any, bounds: Any, applied: Any, detailed: bool
+    ) -> tuple[Step, Given]:
+        deadline, given = self._deadline(), self._given(state, context, bounds, applied)
+        with EvalMode(self) as has_gradients:
+            is_layer = has_gradients and self._problem.differentiable
+            try:
+                taken = self._engine.step(self._memory, given, deadline, detailed or is_layer)
+            except RuntimeError as error:
+                if type(error) is not RuntimeError or not re.search(
+                    "dtype|Double|double", str(error)
+                ):
+                    raise
+                advice = f"The planner works in {self.dtype}; if the model does not, give it dtype="
+                raise RuntimeError(f"{error}. {advice}") from error
+            return self._with_gradient(taken, given, state, context) if is_layer else taken, given
 
     def _deadline(self) -> float | None:
         limit = self._problem.time_limit
@@ -362,21 +344,18 @@ class Planner(nn.Module):
             warnings.warn(f"{cause}; the planner {response}", RuntimeWarning, stacklevel=2)
         self.__dict__["_memory"] = taken.shifted  # past Module.__setattr__, which is slow
 
-    def _unpacked(self) -> Memory:
-        return self._engine.eager.unpack(self._memory)
-
     def _given(self, state: Any, context: Any, bounds: Any = None, applied: Any = None) -> Given:
         problem = self._problem
         check_context(problem.model.functions, context)
-        where = problem.num_envs, *self._placement(state)
+        self._place_for(state)
+        eager = self._engine.eager
+        where, timeline = (problem.num_envs, eager.device, eager.dtype), eager.timeline
         state = as_batch("state", state, *where)
         if context is not None:
             context = tree_map(torch.clone, as_batch("context", context, *where))
         if not self._has_fitted:
             problem.check_fits(*where[1:], limits.size_of(state) // (problem.num_envs or 1))
             self._has_fitted = True
-        self._move(*where[1:])
-        timeline = self._engine.eager.timeline
         return Given(
             state,
             context,
@@ -384,19 +363,11 @@ class Planner(nn.Module):
             None if applied is None else arguments.applied(applied, timeline),
         )
 
-    def _placement(self, state: Any) -> tuple[torch.device, torch.dtype]:
-        """The device and dtype to plan in: the state's own, where none was chosen."""
-        device, dtype = self._engine.eager.device, self._engine.eager.dtype
-        for part in [state] if isinstance(state, Tensor) else reversed(leaves(state)):
-            if isinstance(part, Tensor):
-                device = part.device if self._follows_device else device
-                dtype = part.dtype if self._follows_dtype and part.is_floating_point() else dtype
-        return device, dtype
-
     def _output(self, value: Tree, state: Any, is_action: bool) -> Any:
         """A batched result in the form that the state was given in."""
         if not isinstance(value, Tensor):
-            return tree_map(lambda part: self._output(part, state, is_action), value)
+            parts = tree_map(lambda part: self._output(part, state, is_action), value)
+            return as_given(parts, 0 if self.num_envs is None else 1)
         if self._problem.num_envs is None:
             value = value[0]
         given = state if isinstance(state, Tensor) else leaves(state)[0]
@@ -404,26 +375,6 @@ class Planner(nn.Module):
             return checks.cast(value, given.device, value.dtype)
         convert = self._engine.eager.timeline.actions.to_numpy if is_action else checks.array
         return convert(value)[()]
-
-    def _keys(self, seed: int) -> Tensor:
-        return noise.make_keys(seed, self.num_envs or 1).to(self.device)
-
-    def _move(self, device: torch.device, dtype: torch.dtype) -> None:
-        if (device, dtype) != (self._engine.eager.device, self._engine.eager.dtype):
-            engine = Engine(self._problem, self._engine.compile, device, dtype)
-            self._memory = tree_map(
-                lambda x: x.to(device, dtype if x.is_floating_point() else None), self._unpacked()
-            )
-            self._engine = engine
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Module's hook for `.to`, `.double`, `.cuda` and the like."""
-        moved = fn(torch.empty(0, device=self.device, dtype=self.dtype))
-        other = torch.float64 if self.dtype == torch.float32 else torch.float32
-        self._follows_device = False
-        self._follows_dtype &= fn(moved.to(other)).dtype != moved.dtype
-        self._move(moved.device, moved.dtype)
-        return super()._apply(fn, recurse)
 
 
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}

@@ -172,6 +172,31 @@ def as_column(plan: Tensor) -> Tensor:
     return plan.permute(1, 2, 0)[..., None]
 
 
+def as_space(given: Any) -> Any:
+    """A pair of bounds or a bounded TorchRL spec as a Gymnasium Box; anything else as it is."""
+    from gymnasium.spaces import Box  # on use, to keep `import cem_torch` quick
+
+    is_spec = hasattr(getattr(given, "space", None), "low") and hasattr(given, "dtype")
+    if not is_spec and not (isinstance(given, (tuple, list)) and len(given) == 2):
+        return given
+    sides = (given.space.low, given.space.high) if is_spec else given
+    low, high = (checks.array(checks.tensor("action_space", side)) for side in sides)
+    is_typed = any(isinstance(side, (Tensor, np.ndarray)) for side in sides)
+    dtype = (
+        np.result_type(low, high) if is_spec or (is_typed and low.dtype == float) else np.float32
+    )
+    try:
+        shape = np.broadcast_shapes(low.shape, high.shape, given.shape if is_spec else (1,))
+    except ValueError:
+        raise ValueError(
+            f"action_space's bounds must broadcast, got {low.shape} and {high.shape}"
+        ) from None
+    if not (low <= high).all():
+        raise ValueError(f"action_space must have low <= high, got {low} and {high}")
+    low, high = (np.broadcast_to(side, shape).astype(dtype) for side in (low, high))
+    return Box(low, high, dtype=low.dtype.type)
+
+
 def actions_of(space: Any, device: torch.device, dtype: torch.dtype) -> Actions:
     from gymnasium import spaces  # on use, to keep `import cem_torch` quick
 
@@ -180,6 +205,6 @@ def actions_of(space: Any, device: torch.device, dtype: torch.dtype) -> Actions:
     if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)):
         return Choices(space, device, dtype)
     raise TypeError(
-        "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, "
-        f"got {space!r}"
+        "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, a pair "
+        f"(low, high), or a bounded TorchRL spec; got {space!r}"
     )

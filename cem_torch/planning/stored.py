@@ -19,14 +19,20 @@ def pack(problem: Problem, memory: Memory) -> dict[str, Any]:
     )
 
 
-def unpack(problem: Problem, stored: Any, like: Memory, dtype: torch.dtype | None) -> Memory:
-    """A stored memory of any released format, on the device of `like`, in its own or this dtype."""
+def unpack(problem: Problem, stored: Any, like: Memory, adopts_dtype: bool) -> Memory:
+    """A stored memory of any released format, on the device of `like` unless that is meta."""
     storage.check("Planner", stored, **problem.fingerprint())
     tensors = stored["memory"]
     if stored["format_version"] == 1:
         tensors = _from_version_1(problem, tensors)
-    dtype = dtype or tensors[0].dtype
-    like = tree_map(lambda x: x.to(dtype) if x.is_floating_point() else x, like)
+    dtype = (tensors[0] if adopts_dtype else like.plan).dtype
+    device = (tensors[0] if like.plan.is_meta else like.plan).device
+    like = tree_map(
+        lambda x: x.new_empty(
+            x.shape, device=device, dtype=dtype if x.is_floating_point() else None
+        ),
+        like,
+    )
     memory = storage.unflatten("Planner", tensors, like._replace(feedback=None))
     if not (problem.refine and stored.get("feedback")):
         return memory

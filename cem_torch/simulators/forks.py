@@ -9,6 +9,7 @@ import traceback
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, NoReturn
 
@@ -89,8 +90,9 @@ def _serve(pipe: Connection, play: Callable[[Any, Any], Any], env: Any, job: Any
     try:
         _in_fork = True
         gc.disable()  # a collection would copy the whole heap, and run the parent's finalizers
-        os.closerange(3, pipe.fileno())
-        os.closerange(pipe.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
+        for descriptor in {*map(int, os.listdir("/dev/fd"))} - {0, 1, 2, pipe.fileno()}:
+            with suppress(OSError):  # the listing's own is closed already
+                os.close(descriptor)
         if torch.get_num_threads() > 1:
             torch.set_num_threads(1)  # its pool of threads did not come along
         try:
@@ -107,5 +109,7 @@ def _serve(pipe: Connection, play: Callable[[Any, Any], Any], env: Any, job: Any
 
 def _end(pid: int, pipe: Connection) -> None:
     pipe.close()
-    os.kill(pid, signal.SIGKILL)
-    os.waitpid(pid, 0)
+    with suppress(ChildProcessError):  # where SIGCHLD is ignored, the system reaps it
+        if os.waitpid(pid, os.WNOHANG)[0] == 0:
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)

@@ -47,11 +47,9 @@ def with_gradient(
     is_free = is_free.flatten(0, 1).transpose(0, 1) & (memory.left > 0)[:, None, None]
     scale = hessian.diagonal(0, 1, 2)[..., None].abs().rsqrt().nan_to_num(0, 0, 0) * is_free
     scaled = (scale * hessian * scale.mT).nan_to_num(0, 0, 0)
-    inverse = (
-        scale
-        * torch.linalg.pinv(scaled, rtol=torch.finfo(plan.dtype).eps, hermitian=True)
-        * scale.mT
-    )
+    curvatures, axes = torch.linalg.eigh(scaled)
+    is_flat = curvatures.abs() <= torch.finfo(plan.dtype).eps * curvatures.abs().amax(1, True)
+    inverse = (scale * axes * (1 / curvatures).where(~is_flat, 0)[:, None]) @ (scale * axes).mT
 
     slope = gradient(plan.clone().requires_grad_(), given).transpose(0, 1)
     change = inverse @ (slope.detach() - slope).nan_to_num(0, 0, 0)

@@ -1,10 +1,11 @@
 """The loop of model-based learning: collect, fit, plan."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from typing_extensions import Self
 
 import cem_torch as cem
 from cem_envs.learning.costs import KNOWN

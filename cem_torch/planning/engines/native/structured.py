@@ -208,6 +208,12 @@ def _cross(values: Values, kind: str, a: Tensor, b: Tensor, dim: int = -1) -> np
     return a1 * b2 - a2 * b1
 
 
+def _trilinear(values: Values, kind: str, *args: Any) -> np.ndarray:
+    """The product of three tensors, each given new dimensions, summed over some."""
+    a, b, c = (np.expand_dims(values.nodes(x), tuple(dims)) for x, dims in zip(args[:3], args[3:6], strict=True))
+    return (a * c * b).sum(tuple(args[6]))
+
+
 def _where(values: Values, kind: str, condition: Tensor, yes: Any, no: Any) -> np.ndarray:
     sides = values.nodes(yes, kind), values.nodes(no, kind)
     return each(Node.select, values.nodes(condition, "bool"), *sides)
@@ -259,6 +265,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "dot": lambda values, kind, a, b: _product(values, kind, a[None], b[:, None]),
     "addmm": _affine,
     "baddbmm": _affine,
+    "_trilinear": _trilinear,
     "linalg_cross": _cross,
     "_linalg_solve_ex": _solve,
     "linalg_inv_ex": _inverse,

@@ -226,7 +226,7 @@ class _Reads(TorchFunctionMode):
             with self.tracer.blaming():
                 self.tracer.read("torch.tensor() of a list", _tensors(args[0]))
         elif func is torch.nn.functional.one_hot and (count := [*args, *kwargs.values()][1:]):
-            return (args[0][..., None] == torch.arange(count[0])).long()  # torch's reads values
+            return (args[0][..., None] == torch.arange(count[0], device=args[0].device)).long()  # torch's reads values
         return func(*args, **kwargs)
 
 

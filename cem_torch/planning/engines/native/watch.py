@@ -19,7 +19,7 @@ from torch import Tensor
 from cem_torch.planning.engines.native.expressions import Buffer, Unsupported
 from cem_torch.planning.engines.native.trace import Tracer
 
-_LIBRARIES = {"torch", "numpy", "cem_torch", *sys.stdlib_module_names} - {"__main__"}
+_LIBRARIES = {"torch", "numpy", "tensordict", "cem_torch", *sys.stdlib_module_names} - {"__main__"}
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, range)
 _DESCRIPTORS = (types.MemberDescriptorType, types.GetSetDescriptorType, property)
 _MOST_WATCHED = 50_000
