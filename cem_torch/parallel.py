@@ -108,12 +108,14 @@ class _Parcel:
         return cloudpickle.dumps(self.function)
 
 
-@dataclass(frozen=True)
 class _Letter:
-    """A function in this process, which pickling turns into a `_Reference`."""
+    """A function in this process, which pickling turns into a `_Reference`.
 
-    parcel: _Parcel
-    enclosed: bool
+    It is no dataclass, since Dask would pickle the fields of one to name each task.
+    """
+
+    def __init__(self, parcel: _Parcel, enclosed: bool) -> None:
+        self.parcel, self.enclosed = parcel, enclosed
 
     def __reduce__(self) -> tuple[Any, ...]:
         name, contents = self.parcel.packed()

@@ -100,12 +100,19 @@ def test_a_cluster(client, tmp_path):
     )
     assert marker.exists() and torch.equal(survived.x, serial.x) and survived.nfev == serial.nfev
 
-    table = np.arange(100_000.0)  # too large to go with every chunk
+    pickled = []
+
+    class Table(list):
+        def __reduce__(self):
+            pickled.append(None)
+            return list, (self[:],)
+
+    table = Table(range(100_000))  # too large to go with every chunk
     large, serial = (
         cem.minimize(lambda x: x[:, 0] ** 2 + table[5], START, max_iterations=3, seed=0, executor=e)
         for e in (executor, None)
     )
-    assert large.fun == serial.fun
+    assert large.fun == serial.fun and len(pickled) == 1
 
     with pytest.raises(TypeError, match="get_executor"):
         cem.minimize(fatal_once, START, executor=client)
