@@ -46,7 +46,7 @@ def restore(env, saved):
     ("make", "settings"),
     [
         (lambda: started("CartPole-v1"), {}),
-        (lambda: started("CliffWalking-v1"), {}),
+        (lambda: started("FrozenLake-v1", is_slippery=False, desc=["SFF", "FFG"]), {}),
         (lambda: gym.wrappers.TransformReward(started("Pendulum-v1"), lambda r: 2 * r + 1), {}),
         (lambda: started("Pusher-v5"), {}),
         (lambda: started("Swimmer-v5"), {"save": save, "restore": restore}),
