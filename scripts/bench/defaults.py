@@ -1,7 +1,7 @@
 """Control with default settings: nothing is given but the horizon and the budget.
 
-Every figure is over five seeds, and those of surprises over 1,000. The robots are read from DATA/robots: ur5e.xml and go1.xml, which
-are MuJoCo Menagerie's, with their scenes.
+Every figure is over five seeds, and those of surprises over 1,000. The robots are read from
+DATA/robots: ur5e.xml and go1.xml, which are MuJoCo Menagerie's, with their scenes.
 """
 
 import argparse
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import mujoco
 import numpy as np
+import refinement
 import smooth_plants
 import torch
 from gymnasium.spaces import Box
@@ -163,7 +164,10 @@ def pendulum(args):
     print(f"Pendulum-v1, 100 rollouts: {np.mean(returns):.1f}, at worst {min(returns):.1f}")
 
 
-PARTS = {f.__name__: f for f in (arm, quadruped, line, limit, surprises, smooth, pendulum)}
+PARTS = {
+    part.__name__: part
+    for part in (arm, quadruped, line, limit, surprises, smooth, pendulum, *refinement.PARTS)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,4 @@
-"""Start-up time, growth with size, and memory over a long run, on the compiled pendulum."""
+"""Start-up time, growth with size, memory over a long run, and delays on a busy machine."""
 
 import argparse
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from speed import Case, peak_megabytes, planner, start_state
+from speed import CASES, Case, planner, start_state
 from timing import interleaved
 
 CPU = torch.device("cpu")
@@ -24,8 +24,9 @@ print(time.perf_counter() - start)
 FIRST_CALL = """
 import sys, time, warnings
 from speed import *
-warnings.filterwarnings("error", "the planner could not be compiled")
-case, start = Case("pendulum", 1024, {}, horizon=int(sys.argv[1])), time.perf_counter()
+warnings.filterwarnings("error", "the planner could not be compiled|the native engine cannot")
+MODELS[sys.argv[1]](torch)  # its own imports
+case, start = Case(sys.argv[1], 1024, {}, horizon=int(sys.argv[2])), time.perf_counter()
 planner(case, None, compile=True)(start_state(case, None))
 print(time.perf_counter() - start)
 """
@@ -38,14 +39,23 @@ def in_new_process(program, *arguments, **variables):
 
 def start_up():
     print(f"import after torch: {np.median([in_new_process(IMPORT) for _ in range(3)]):.2f} s")
-    for horizon in ("30", "200"):
+    cases = [("pendulum", "30"), ("pendulum", "300"), ("cost map", "30"), ("arm", "30")]
+    for case in [*cases, ("2x32 network", "30"), ("3x200 network", "30")]:
         with tempfile.TemporaryDirectory() as cache:
-            variables = {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
-            cold, cached = (in_new_process(FIRST_CALL, horizon, **variables) for _ in range(2))
-        print(f"first call, horizon {horizon}: {cold:.1f} s cold, {cached:.1f} s cached")
+            variables = dict.fromkeys(
+                ["XDG_CACHE_HOME", "TORCHINDUCTOR_CACHE_DIR", "TMPDIR"], cache
+            )
+            cold, cached = (in_new_process(FIRST_CALL, *case, **variables) for _ in range(2))
+        print(f"first call, {', horizon '.join(case)}: {cold:.1f} s cold, {cached:.1f} s cached")
+
+
+def native_bytes(made):
+    [traced] = made._engine.running._traced.values()
+    return traced.kernel._workspace.numel() + 2 * made._memory.data.numel()
 
 
 def growth():
+    torch.set_num_threads(1)
     base = Case("pendulum", 1024, {}, envs=1)
     cases = {
         "base": base,
@@ -53,18 +63,30 @@ def growth():
         "horizon": base._replace(horizon=300),
         "environments": base._replace(envs=10),
     }
-    calls = {
-        n: partial(planner(c, CPU, compile=True), start_state(c, CPU)) for n, c in cases.items()
-    }
+    planners = {name: planner(case, CPU, compile=True) for name, case in cases.items()}
+    calls = {name: partial(planners[name], start_state(case, CPU)) for name, case in cases.items()}
     for call in calls.values():
         call()
     times = {name: np.median(values) for name, values in interleaved(calls, 6).items()}
-    sizes = {name: peak_megabytes(call, CPU) for name, call in calls.items()}
+    sizes = {name: native_bytes(made) for name, made in planners.items()}
     for name in list(cases)[1:]:
         print(
             f"ten times the {name}: {times[name] / times['base']:.1f} times the time, "
             f"{sizes[name] / sizes['base']:.1f} times the memory"
         )
+
+
+def contention():
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            for name in ("pendulum 1024", "pendulum 64x256", "arm 1024", "2x32 network 1024"):
+                case = CASES[name]
+                call = partial(planner(case, CPU, compile=True), start_state(case, CPU))
+                [times] = interleaved({name: call}, 8, rounds=1).values()
+                ratio = np.percentile(times, 99) / np.median(times)
+                print(f"{name}, beside a busy process: p99 is {ratio:.2f} times the median")
+        finally:
+            busy.kill()
 
 
 def long_run():
@@ -78,7 +100,7 @@ def long_run():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start_up, growth, long_run)}
+    parts = {part.__name__: part for part in (start_up, contention, long_run, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     for name in parser.parse_args().parts:

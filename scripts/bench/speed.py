@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 import speed_peers as peers
 import torch
-from speed_models import MODELS
+from speed_models import ANALYTIC, MODELS
 from timing import interleaved
 
 import cem_torch as cem
@@ -34,17 +34,13 @@ CASES = {
     **{
         f"{model} {samples}": Case(model, samples, METHODS | EAGER)
         for samples in (1024, 100)
-        for model in ("pendulum", "cart-pole", "vehicle")
+        for model in ANALYTIC
     },
     "pendulum 64x256": Case("pendulum", 256, METHODS, envs=64),
-    "network 512": Case(
-        "network",
-        512,
-        {
-            "icem": {"compile": True},
-            "icem, bfloat16": {"compile": True, "autocast": torch.bfloat16},
-        },
-    ),
+    **{
+        f"{model} 1024": Case(model, 1024, METHODS) for model in ("arm", "cost map", "2x32 network")
+    },
+    "3x200 network 512": Case("3x200 network", 512, {"icem": {"compile": True}}),
 }
 
 
@@ -77,20 +73,6 @@ def bare_dynamics(model, samples, horizon, envs, device):
     return call
 
 
-def peak_megabytes(call, device):
-    """The most tensor memory that one call holds at once."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
-        call()
-        return (torch.cuda.max_memory_allocated(device) - before) / 1e6
-    with torch.profiler.profile(profile_memory=True) as profile:
-        call()
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    changes = [e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]
-    return np.cumsum([0, *changes]).max() / 1e6
-
-
 def measure(name, device, seconds):
     """Print a case's table, and return how many times faster than the best torch peer ours are."""
     case = CASES[name]
@@ -102,7 +84,7 @@ def measure(name, device, seconds):
     others = {"dynamics alone": bare_dynamics(*arguments)}
     if case.envs is None:
         theirs["TorchRL"] = peers.torchrl(*arguments)
-        if case.model != "network":
+        if case.model in ANALYTIC:
             others["JAX"] = peers.jax_mppi(MODELS[case.model], case.samples, case.horizon)
     ours = {label: planner(case, device, **settings) for label, settings in case.ours.items()}
     state = start_state(case, device)
@@ -123,14 +105,13 @@ def measure(name, device, seconds):
     medians = {label: np.median(values) for label, values in times.items()}
     best = min(medians[label] for label in theirs)
 
-    print(f"\n{name}\n{'':24}median us   p99 us  x torch   x JAX  first s  peak MB")
+    print(f"\n{name}\n{'':24}median us   p99 us  x torch   x JAX  first s")
     for label, median in medians.items():
         jax = f"{medians['JAX'] / median:8.1f}" if "JAX" in others else " " * 8
-        memory = "" if label in others else f"{peak_megabytes(calls[label], device):9.2f}"
         p99 = np.percentile(times[label], 99)
         print(
             f"{label:24}{1e6 * median:9.0f}{1e6 * p99:9.0f}{best / median:9.2f}{jax}"
-            f"{first[label]:9.1f}{memory}",
+            f"{first[label]:9.1f}",
             flush=True,
         )
     return {label: best / medians[label] for label in ("JAX", *ours) if label in medians}
@@ -148,7 +129,7 @@ def draw(ratios, path):
     ax.axvline(1, color="black", lw=1)
     ax.set(xscale="log", xlabel="times faster than the fastest torch peer")
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20])
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50, 100])
     ax.invert_yaxis()
     ax.grid(axis="x", alpha=0.3)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
@@ -162,6 +143,6 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=1.0, help="of timing for each planner")
     parser.add_argument("--plot", default="speed.png")
     args = parser.parse_args()
-    warnings.filterwarnings("error", "the planner could not be compiled")
+    warnings.filterwarnings("error", "the planner could not be compiled|the native engine cannot")
     torch._dynamo.config.recompile_limit = 64  # pytorch_mppi's wrappers share one code object
     draw({name: measure(name, args.device, args.seconds) for name in args.cases}, args.plot)
