@@ -137,10 +137,12 @@ class CEM(torch.optim.Optimizer):
         return self.step(_Population(score))  # through `step`, which schedulers and hooks watch
 
     def state_dict(self) -> dict[str, Any]:
+        """As any optimiser's, with what is needed to go on with the same random numbers."""
         own = storage.pack("optimiser", **self._sizes(), seed=self._seed, steps=self._steps)
         return {**super().state_dict(), "cem": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from the state of an optimiser with the same settings."""
         own = state_dict.get("cem")
         storage.check("optimiser", own, **self._sizes())
         saved = [

@@ -20,7 +20,10 @@ __all__ = ["convergence", "levels", "probabilities", "rollouts", "search_path"]
 def convergence(
     result: Result, *, optimum: float | None = None, label: str | None = None, ax: Any = None
 ) -> Any:
-    """The best value against evaluations; given the `optimum`, the gap to it on a log scale."""
+    """The best value against evaluations; given the `optimum`, the gap to it on a log scale.
+
+    A `label` names the curve in a legend, for several runs on one `ax`.
+    """
     ax = _axes(ax)
     nfev, best = (
         np.array([np.asarray(getattr(i, n)) for i in result.history]) for n in ("nfev", "best")
@@ -37,7 +40,10 @@ def convergence(
 def search_path(
     result: Result, objective: Callable[[Tensor], Any], low: Any, high: Any, *, ax: Any = None
 ) -> Any:
-    """The path of the distribution's centre over the contours of a function of two variables."""
+    """The path of the distribution's centre over the contours of a function of two variables.
+
+    `low` and `high` are the corners of the area that is drawn.
+    """
     centres = torch.stack([distribution.centre for _, distribution in _distributions(result)])
     if centres.shape[1:] != (2,):
         raise ValueError(f"search_path needs two variables, got shape {tuple(centres.shape[1:])}")

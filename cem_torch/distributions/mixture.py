@@ -41,6 +41,7 @@ class Mixture(Distribution):
 
     @property
     def components(self) -> list[Distribution]:
+        """The components, in the order of `probs`."""
         return list(self.parts.values())
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tree:

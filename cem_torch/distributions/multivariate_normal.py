@@ -47,6 +47,7 @@ class MultivariateNormal(Distribution):
 
     @property
     def covariance(self) -> Tensor:
+        """The covariance matrix, (d, d)."""
         return self.factor @ self.factor.mT
 
     def sample(self, num_samples: int, generator: torch.Generator | None = None) -> Tensor:

@@ -54,6 +54,7 @@ def estimate_probability(
             its own units, of which any one reaching the level is the event.
         nominal: The distribution of X: one of `cem_torch.distributions`, or a list of marginals
             from `torch.distributions` or `scipy.stats`.
+        level: The value that the performance must reach.
         direction: ">=", ">", "<=" or "<".
         settings: As for `estimate_expectation`.
     """
@@ -87,6 +88,7 @@ def estimate_expectation(
     """Estimate E[h(X)], for `h`, `(M, d) -> (M,)`, of either sign.
 
     Args:
+        nominal: The distribution of X, as for `estimate_probability`.
         target_error: Sample until the relative standard error is this small; 0.02 by default.
         max_evaluations: A budget, never exceeded; by default a million, plus `final_samples`.
         final_samples: Draw a final sample of this size, in place of aiming at an error.

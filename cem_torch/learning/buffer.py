@@ -64,6 +64,7 @@ class Buffer:
         return {name: field[: len(self)].clone() for name, field in self._fields.items()}
 
     def state_dict(self) -> dict[str, Any]:
+        """A copy of the contents, as plain tensors and numbers."""
         return storage.pack("Buffer", **self._settings(), added=self._added, fields=self.tensors())
 
     @torch.inference_mode(False)

@@ -18,11 +18,17 @@ _PROGRESS = 0.01  # the least fall of a held-out loss that counts, in nats an ou
 
 @dataclass(frozen=True)
 class Fit:
-    """How a fit went. Outputs are measured in units of their std over the buffer."""
+    """How a fit went. Outputs are measured in units of their std over the buffer.
+
+    Attributes:
+        updates: The steps of Adam that were taken.
+        loss: Each member's held-out negative log-likelihood for one output, (E,).
+        error: Each member's held-out root-mean-square error, (E,).
+    """
 
     updates: int
-    loss: Tensor  # (E,) each member's held-out negative log-likelihood an output
-    error: Tensor  # (E,) and its held-out root-mean-square error
+    loss: Tensor
+    error: Tensor
 
 
 @torch.inference_mode(False)

@@ -33,7 +33,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Result:
-    """With many problems, every field but `history` has one entry for each.
+    """What a search found. With many problems, every field but `history` has one entry for each.
 
     Attributes:
         x: The answer: the best sample, or for a noisy objective the distribution's centre.
@@ -47,7 +47,8 @@ class Result:
         best_fun: Its value.
         distribution: The final distribution.
         start: The first distribution.
-        history: An `Iterate` for each iteration.
+        history: An `Iterate` for each iteration, with the fields `nit`, `nfev`, `best`, `mean`,
+            `spread` and `distribution`.
     """
 
     x: Any

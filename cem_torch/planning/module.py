@@ -48,10 +48,12 @@ class PlanningModule(nn.Module):
 
     @property
     def device(self) -> torch.device:
+        """The device that it plans on. `.to()` moves both the planner and its model."""
         return self._engine.eager.device
 
     @property
     def dtype(self) -> torch.dtype:
+        """The floating-point type that it plans in. States and contexts are cast to it."""
         return self._engine.eager.dtype
 
     @property  # type: ignore[override]

@@ -13,7 +13,10 @@ from cem_torch.tree import Tree, tree_map
 
 @dataclass(frozen=True)
 class Plan:
-    """Tensors if the state was given as tensors, else NumPy. With `num_envs`, each leads with B.
+    """What `Planner.plan` found.
+
+    The fields are tensors if the state was given as tensors, else NumPy. With `num_envs`, each
+    leads with B.
 
     Attributes:
         action: The action to take now.

@@ -33,9 +33,8 @@ from cem_torch.tree import Tree, as_given, choose, leaves, tree_map
 class Planner(PlanningModule):
     """Model-predictive control by sampling: `action = planner(state)`.
 
-    The user's functions see one flat batch of M rollouts. One that names a parameter `t`
-    ((M,) int64, steps from now), `context`, `previous_action` or `env_index` ((M,) int64) is
-    given it.
+    It is a torch Module. The user's functions see one flat batch of M rollouts. They may ask for
+    more, such as `context`, by naming a parameter: docs/planning.md has the table of these.
 
     Args:
         dynamics: `(state (M, ...), action (M, ...)) -> next state (M, ...)`.
@@ -44,8 +43,8 @@ class Planner(PlanningModule):
         action_space: A pair `(low, high)` of bounds; a Gymnasium Box, Discrete, MultiDiscrete or
             MultiBinary; or a bounded TorchRL spec.
         horizon: Steps to look ahead.
-        num_samples: Rollouts an iteration, for each environment.
-        iterations: Refits a step.
+        num_samples: Rollouts in each iteration, for each environment.
+        iterations: How many times the sampler is refitted in each step.
         method: "icem", "cem", "mppi", "predictive_sampling", or an object such as `MPPI(...)`.
         terminal_cost: `(state) -> (M,)`, charged at the end of the horizon.
         terminated: `(state) -> (M,)` bool, asked of each next state. Later costs do not count.
@@ -53,13 +52,11 @@ class Planner(PlanningModule):
         knots: Plan this many evenly spaced values in place of one a step.
         interpolation: Between knots: "hold", "linear" (the default) or "cubic".
         num_envs: Make this many independent plans; state, context and action then lead with it.
-        particles: Roll each candidate out this many times. The functions may name `particle`
-            ((M,) int64) and `num_particles`, and the dynamics `noise`: standard normals shaped
-            like the state, common to all candidates.
+        particles: Roll each candidate out this many times, for a random or uncertain model.
         risk: Reduce the particles' costs by "mean", "worst" or "cvar".
-        tail_fraction: For "cvar", the worst share of particles that is averaged; 0.25.
+        tail_fraction: For "cvar", the worst share of particles that is averaged; 0.25 by default.
         policy: `(state) -> action`, whose rollouts join the candidates.
-        policy_samples: How many of them; 1. More suit a stochastic policy.
+        policy_samples: How many of those rollouts; 1 by default. More suit a stochastic policy.
         constraint: `(state, action) -> (M,)` or `(M, k)`. Plans that keep it at most 0 rank first.
         max_change: The most that an action may change in a step: a number, or one for each.
             A Box around 0 gives the most that it may fall and rise.
@@ -77,7 +74,7 @@ class Planner(PlanningModule):
             whatever the dynamics and cost depend on.
         seed: None draws one from torch's global generator.
         device: By default that of the model's parameters, or else of the first state.
-        dtype: Likewise.
+        dtype: By default that of the model's parameters, or else of a tensor state.
         compile: Run as C on a CPU, where the model allows, and else through `torch.compile`.
             A dict asks for `torch.compile`, and gives its `mode` and Inductor's options.
     """
@@ -180,10 +177,12 @@ class Planner(PlanningModule):
 
     @property
     def horizon(self) -> int:
+        """The number of steps that it looks ahead."""
         return self._problem.horizon
 
     @property
     def num_envs(self) -> int | None:
+        """The number of plans that a call makes, or None if it is not batched."""
         return self._problem.num_envs
 
     @property
@@ -202,6 +201,8 @@ class Planner(PlanningModule):
         """The action to take in `state`: a tensor for a tensor, else NumPy.
 
         Args:
+            state: A tensor, an array or a list; a dict or tuple of them; or a TensorDict.
+            context: Data of the same kinds, for the functions that name a parameter `context`.
             bounds: `(low, high)`, which narrows the action space for this call. Each is a number,
                 an action, or one for each environment. It wins over `max_change`.
             applied: What really acted since the last call, if not the action that was returned.
@@ -271,7 +272,7 @@ class Planner(PlanningModule):
         """Write this planner as C, to NAME.h and NAME.c in `folder`, with its weights as they are.
 
         `state` and `context` are examples, of the real shapes. What cannot be exported raises a
-        ValueError with the cause.
+        ValueError with the cause. `name` must be a C identifier, and starts every name in the C.
         """
         if self.num_envs is not None:
             raise ValueError("export takes a planner of one environment: leave num_envs out")
@@ -286,7 +287,7 @@ class Planner(PlanningModule):
         return following(env, self.num_envs, self.reset)
 
     def compile(self, **options: Any) -> None:
-        """As `compile=True` on construction. Module's own would compile the wrong function."""
+        """As `compile=True` on construction; or with `options`, as `compile=options`."""
         compile = checked_compile(options or True)
         self._memory = self._unpacked()
         self._engine = Engine(self._problem, compile, self.device, self.dtype)
