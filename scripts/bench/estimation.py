@@ -139,9 +139,8 @@ PARTS = {
     "coverage": lambda: coverage(BENCHMARKS | FAR_TAILS, 100),
     "others": others,
     "series": lambda: series([("linear", False, (100, 30))]),
-    "shapes": lambda: series(
-        [("curved", True, (20, 20)), ("counts", True, (20, 20)), ("sums", True, (10, 10))]
-    ),
+    "shapes": lambda: series([("curved", True, (20, 20)), ("counts", True, (20, 20))]),
+    "sums": lambda: series([("sums", True, (10, 10))]),
     "budgets": lambda: small_budgets(50),
     "dimensions": lambda: dimensions(10),
     "peer": lambda: peer(30),
