@@ -157,7 +157,7 @@ REFUSED = {
     "a row's place": lambda s, a: s[:, 0] * torch.arange(len(s)),
     "writes into a tensor that outlives": lambda s, a: s[:, 0] + BUFFER.zero_(),
     "no random": lambda s, a: s[:, 0] + 0 * torch.rand(len(s)),
-    "no indexing by a mask": lambda s, a: s[:, 0] + s[s > 9].sum(),
+    "no indexing by a mask": lambda s, a: s[s[:, 0] > -1e9][:, 0],
     "costs differ from torch's": lambda s, a: s[:, 0] * len(s),
 }
 

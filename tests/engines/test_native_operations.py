@@ -76,6 +76,13 @@ def catalogue(dtype):
     def sampled(x, **settings):
         return F.grid_sample(table[None, None], x[None, :, None, :2], **settings)[0, 0]
 
+    def under_masks(x):
+        cost, cell = x[:, 0].clone(), (x[:, 1] * 40).long()
+        inside = (cell >= 0) & (cell < 40)
+        cost[inside] += table[cell[inside], 3] * x[inside, 2]
+        x[x < 0] *= 2
+        return cost, x
+
     def square(x):
         return x[:, :4].view(-1, 2, 2)
 
@@ -103,6 +110,7 @@ def catalogue(dtype):
             ),
             "cross": lambda x: torch.cross(x[:, :3], x[:, 3:], dim=1),
             "solve": lambda x: (torch.linalg.solve(square(x), x[:, 4:]), square(x).inverse()),
+            "factors": lambda x: (square(x).det(), torch.linalg.cholesky(square(x) @ square(x).mT)),
             "outside alone": lambda x: (
                 x[:, :3] @ torch.linalg.matrix_exp(table[:3, :3].contiguous())
             ),
@@ -114,7 +122,15 @@ def catalogue(dtype):
             "network": network,
             "recurrent": lambda x: cell(x[:, :4], x[:, 4:]),
             "activations": lambda x: tuple(
-                f(x[:, 0]) for f in (F.softplus, F.mish, F.leaky_relu, F.relu6)
+                f(x[:, 0])
+                for f in (
+                    F.softplus,
+                    F.selu,
+                    partial(F.gelu, approximate="tanh"),
+                    F.mish,
+                    F.leaky_relu,
+                    F.relu6,
+                )
             ),
             "gradient": lambda x: torch.func.vmap(torch.func.grad(lambda r: r.sin().prod()))(
                 x[:, :2]
@@ -130,6 +146,7 @@ def catalogue(dtype):
                 flags[index(x[:, 0], 40), 2],
                 (2 * table).flatten()[index(x[:, 0], 1200)],
             ),
+            "masks": under_masks,
             "own row": lambda x: (x[torch.arange(len(x)), index(x[:, 0], 6)], x[:, order]),
             "gather": lambda x: (
                 x.gather(1, index(x[:, :2], 6).abs()),

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from cem_torch.planning.engines.native.algebra import items
 from cem_torch.planning.engines.native.expressions import Node, ingredients
-from cem_torch.planning.engines.native.structured import items
 
 Slope = Node | None
 

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cem_torch.planning.engines.native.expressions import Node, Unsupported, each, kind_of
+from cem_torch.planning.engines.native.expressions import Node, Unsupported, each, in_order, kind_of
 from cem_torch.planning.engines.native.values import Values
 
+MASK_ADVICE = "it has no indexing by a mask, unless the result is put back by it; use torch.where"
 _MOST_CHOICES = 512  # for an index into a tensor that the model has computed
 
 # The operations that only rearrange, and which of their arguments hold the elements.
@@ -80,6 +81,11 @@ def _positions(values: Values, source: Tensor, index: Tensor) -> np.ndarray:
 
 
 def _index(values: Values, _: str, source: Tensor, indices: list[Tensor | None]) -> np.ndarray:
+    if (mask := _varying_mask(values, indices)) is not None:
+        marks = values.nodes(mask).reshape(mask.shape + (1,) * (source.ndim - mask.ndim))
+        return each(
+            lambda *x: values.graph.node("masked", x[0].kind, x), values.nodes(source), marks
+        )
     given: list[Any] = []
     for index in indices:
         if index is None or index.dtype not in (torch.bool, torch.uint8):
@@ -87,7 +93,7 @@ def _index(values: Values, _: str, source: Tensor, indices: list[Tensor | None])
         elif values.pin(index):
             given += index.numpy().nonzero()
         else:
-            raise Unsupported("it has no indexing by a mask, whose size varies; use torch.where")
+            raise Unsupported(MASK_ADVICE)
     given += [None] * (source.ndim - len(given))
     used = [d for d, index in enumerate(given) if index is not None]
     whole = [d for d, index in enumerate(given) if index is None]
@@ -123,12 +129,46 @@ def _put(
         for place, node in zip(places.flat, news.flat, strict=True):
             flat[place] = flat[place] + node if adds else node
         return flat
-    mask, rest = given[0], x.ndim - len(indices) + 1 - given[0].ndim
-    if len(given) > 1 or mask.dtype != torch.bool or math.prod(new.shape[: new.ndim - rest]) > 1:
+    if (mask := _varying_mask(values, indices)) is None:
         raise Unsupported("it has no assignment to places that vary; use torch.where")
-    news = values.nodes(new, kind).reshape(new.shape[max(0, new.ndim - rest) :])
-    where = values.nodes(mask).reshape((*mask.shape, *[1] * rest))
-    return each(Node.select, where, nodes + news if adds else news, nodes)
+    news = np.broadcast_to(values.nodes(new, kind), (mask.numel(), *x.shape[mask.ndim :]))
+    news = news.reshape(x.shape) + nodes if adds else news.reshape(x.shape)
+    marks = values.nodes(mask).reshape(mask.shape + (1,) * (x.ndim - mask.ndim))
+    return each(lambda mark, new, old: mark.select(_unmasked(new, mark), old), marks, news, nodes)
+
+
+def as_traced(values: Values, name: str, args: Any) -> Any:
+    """The arguments that torch is really given: an index that varies is 0, and a mask picks all.
+
+    What a mask picks is "masked", which has no C, until it is put back by the same mask.
+    """
+    if name not in ("index", "index_put"):
+        return args
+
+    def harmless(index: Tensor | None) -> Tensor | None:
+        if index is None or values.pin(index):
+            return index
+        return torch.full_like(index, index.dtype == torch.bool)
+
+    return args[0], list(map(harmless, args[1])), *args[2:]
+
+
+def _varying_mask(values: Values, indices: list[Any]) -> Tensor | None:
+    is_mask = len(indices) == 1 and indices[0].dtype == torch.bool
+    return indices[0] if is_mask and not values.pin(indices[0]) else None
+
+
+def _unmasked(value: Node, mark: Node) -> Node:
+    """`value` for where `mark` holds. Elsewhere its indices are 0, so that they are in range."""
+    plain: dict[Node, Node] = {}
+    for node in in_order([value], lambda node: () if node.op == "masked" else node.args):
+        args = tuple(plain.get(arg, arg) for arg in node.args)
+        if node.op == "masked" and args[1] is mark:
+            plain[node] = node.args[0]
+        elif node.op != "masked" and args != node.args:
+            args = (mark.select(args[0], 0),) if node.op == "index" else args
+            plain[node] = node.graph.node(node.op, node.kind, args, node.detail, node.number)
+    return plain.get(value, value)
 
 
 def _scatter(adds: bool) -> Callable[..., np.ndarray]:

@@ -85,6 +85,16 @@ def _softplus(x: Node, beta: Any = 1, threshold: Any = 20) -> Node:
     return (x * beta > threshold).select(x, (x * beta).apply("exp").apply("log1p") / beta)
 
 
+def _elu(x: Node, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Node:
+    return (x > 0).select(x, (x * input_scale).apply("expm1") * alpha) * scale
+
+
+def _gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate == "none":
+        return x * 0.5 * (1 + (x * math.sqrt(0.5)).apply("erf"))
+    return x * 0.5 * (1 + ((x + x * x * x * 0.044715) * math.sqrt(2 / math.pi)).apply("tanh"))
+
+
 def _primitive(name: str) -> Callable[..., Node]:
     return lambda x, *others: x.apply(name, *others)
 
@@ -101,6 +111,8 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "div": _divide,
     "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "addcmul": lambda a, b, c, value=1: a + b * value * c,
+    "addcdiv": lambda a, b, c, value=1: a + b * value / c,
+    "lerp": lambda a, b, share: a + share * (b - a),
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "pow": power,
@@ -130,6 +142,9 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "sigmoid": lambda x: 1 / (1 + (-x).apply("exp")),
     "silu": lambda x: x / (1 + (-x).apply("exp")),
     "softplus": _softplus,
+    "leaky_relu": lambda x, slope=0.01: (x > 0).select(x, x * slope),
+    "elu": _elu,
+    "gelu": _gelu,
 }
 
 # These work on truth values as they are; the others count them as integers.

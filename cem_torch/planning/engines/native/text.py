@@ -13,6 +13,7 @@ from cem_torch.planning.engines.native.expressions import (
     in_order,
     ingredients,
 )
+from cem_torch.planning.engines.native.indexing import MASK_ADVICE
 from cem_torch.planning.engines.native.program import Function, Program
 from cem_torch.planning.engines.native.values import extent
 
@@ -113,6 +114,8 @@ class ModelText:
         op, kind = node.op, node.kind
         if op == "unknown":
             raise Unsupported(f"it has only the first result of {node.detail}")
+        if op == "masked":
+            raise Unsupported(MASK_ADVICE)
         if op == "input":
             return node.detail
         if op == "constant":

@@ -14,14 +14,14 @@ from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from cem_torch.planning.engines.native import indexing, pointwise, structured
+from cem_torch.planning.engines.native import algebra, indexing, pointwise, structured
 from cem_torch.planning.engines.native.expressions import Buffer, Unsupported, each, kind_of
 from cem_torch.planning.engines.native.values import Values
 
 aten = torch.ops.aten
 _FEW = 256  # elements up to which work on outside tensors alone is done in C, not replayed
 _POINTWISE = pointwise.ARITHMETIC | pointwise.BITWISE | pointwise.TESTS
-_RULES = structured.RULES | indexing.RULES
+_RULES = structured.RULES | indexing.RULES | algebra.RULES
 _OF_SHAPE_ONLY = {
     *(f"{fill}_like" for fill in ("empty", "zeros", "ones", "full")),
     *(f"new_{fill}" for fill in ("empty", "empty_strided", "zeros", "ones", "full")),
@@ -126,9 +126,11 @@ class Tracer(TorchDispatchMode):
         if op._schema.is_mutable:
             return self._overwritten(op, name, args, kwargs)
 
+        if name == "_is_all_true":  # torch.distributions checks its arguments so; NaN will tell
+            return values.add(torch.ones((), dtype=torch.bool, device="cpu"), "constant").buffer.tensor
         inputs = [] if name in _OF_SHAPE_ONLY else _tensors([*args, *kwargs.values()])
         origins = set(map(values.origin, inputs))
-        result = op(*args, **kwargs)
+        result = op(*indexing.as_traced(values, name, args), **kwargs)
         if not (outputs := _tensors(result)):
             self.read("item() or branch on the value", inputs)
         elif origins <= {"constant"} or (name == "nonzero" and values.pin(args[0])):
@@ -226,7 +228,9 @@ class _Reads(TorchFunctionMode):
             with self.tracer.blaming():
                 self.tracer.read("torch.tensor() of a list", _tensors(args[0]))
         elif func is torch.nn.functional.one_hot and (count := [*args, *kwargs.values()][1:]):
-            return (args[0][..., None] == torch.arange(count[0], device=args[0].device)).long()  # torch's reads values
+            return (
+                args[0][..., None] == torch.arange(count[0], device=args[0].device)
+            ).long()  # torch's reads values
         return func(*args, **kwargs)
 
 

@@ -1,0 +1,130 @@
+"""Torch's linear algebra on arrays of expressions. Rules are as in `structured`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from cem_torch.planning.engines.native.expressions import Node, Unsupported, each
+from cem_torch.planning.engines.native.values import Values
+
+_DENSE = 48  # weights from which a matrix product stays a loop
+
+
+def _product(values: Values, kind: str, a: Tensor, b: Tensor) -> np.ndarray:
+    """Of matrices, or of batches of them."""
+    for x, weights, flipped in [(a, b, False), (b.mT, a.mT, True)]:
+        is_large = math.prod(weights.shape[-2:]) >= _DENSE and kind != "i64"
+        if is_large and values.origin(weights) != "traced":
+            result = _dense(values, kind, values.nodes(x), weights)
+            return result.swapaxes(-1, -2) if flipped else result
+    if a.shape[-1] == 0:
+        return values.nodes(0, kind)
+    return values.nodes(a) @ values.nodes(b)
+
+
+def _dense(values: Values, kind: str, inputs: np.ndarray, weights: Tensor) -> np.ndarray:
+    (buffer, first), outputs = values.place(weights), weights.shape[-1]
+    result = np.empty((*inputs.shape[:-1], outputs), object)
+    for row in np.ndindex(inputs.shape[:-1]):
+        offset = first + (row[0] * weights.stride(0) if weights.ndim == 3 else 0)
+        detail = buffer, *weights.stride()[-2:], outputs
+        result[row] = items(values.graph.node("dense", kind, tuple(inputs[row]), detail, offset))
+    return result
+
+
+def items(layer: Node) -> list[Node]:
+    """The outputs of a dense layer."""
+    return [layer.graph.node("item", layer.kind, (layer,), i) for i in range(layer.detail[-1])]
+
+
+def _affine(
+    values: Values, kind: str, bias: Tensor, a: Tensor, b: Tensor, beta: Any = 1, alpha: Any = 1
+) -> np.ndarray:
+    product = _product(values, kind, a, b) * alpha
+    return product + values.nodes(bias) * beta if beta else product
+
+
+def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan elimination with pivoting, of (..., n, n) and (..., n, k)."""
+    batch, size = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2]), matrix.shape[-1]
+    rows = np.concatenate(
+        [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (matrix, right)], -1
+    )
+    rows = np.moveaxis(rows, -2, 0)
+    for i in range(size):
+        for j in range(i + 1, size):
+            swaps = each(lambda a, b: abs(a) > abs(b), rows[j, ..., i, None], rows[i, ..., i, None])
+            rows[[i, j]] = each(Node.select, swaps, rows[[j, i]], rows[[i, j]])
+        pivot = rows[i] / rows[i, ..., i, None]
+        rows = rows - rows[..., i, None] * pivot
+        rows[i] = pivot
+    return np.moveaxis(rows, 0, -2)[..., size:]
+
+
+def _solve(values: Values, _: str, a: Tensor, b: Tensor, left: bool = True, **__: Any) -> Any:
+    if not left:
+        raise Unsupported("it has no solve with left=False")
+    is_vector = b.ndim == 1 or b.shape == a.shape[:-1]
+    return (_solved(values.nodes(a), values.nodes(b[..., None] if is_vector else b)),)
+
+
+def _inverse(values: Values, kind: str, a: Tensor, **_: Any) -> Any:
+    identity = each(lambda x: values.graph.constant(x, kind), np.eye(a.shape[-1]))
+    return (_solved(values.nodes(a), identity),)
+
+
+def _cross(values: Values, kind: str, a: Tensor, b: Tensor, dim: int = -1) -> np.ndarray:
+    (a1, a2), (b1, b2) = ([np.roll(values.nodes(x), -i, dim) for i in (1, 2)] for x in (a, b))
+    return a1 * b2 - a2 * b1
+
+
+def _trilinear(values: Values, kind: str, *args: Any) -> np.ndarray:
+    """The product of three tensors, each given new dimensions, summed over some."""
+    a, b, c = (
+        np.expand_dims(values.nodes(x), tuple(dims))
+        for x, dims in zip(args[:3], args[3:6], strict=True)
+    )
+    return (a * c * b).sum(tuple(args[6]))
+
+
+def _determinant(values: Values, _: str, a: Tensor) -> Any:
+    """By minors, as it suits a few rows."""
+
+    def of(matrix: np.ndarray) -> Any:
+        if (size := matrix.shape[-1]) == 1:
+            return matrix[..., 0, 0]
+        minors = (of(np.delete(matrix[..., 1:, :], j, -1)) for j in range(size))
+        return sum(matrix[..., 0, j] * minor * (-1) ** j for j, minor in enumerate(minors))
+
+    if a.shape[-1] > 5:
+        raise Unsupported("it has no determinant of more than 5 rows")
+    return (of(values.nodes(a)),)
+
+
+def _cholesky(values: Values, kind: str, a: Tensor, upper: bool = False, **_: Any) -> Any:
+    rest = values.nodes(a.mT if upper else a)
+    factor = np.full(a.shape, values.graph.constant(0, kind))
+    for i in range(a.shape[-1]):
+        column = rest[..., :1] / each(lambda x: x.apply("sqrt"), rest[..., :1, :1])
+        factor[..., i:, i, None] = column
+        rest = (rest - column * column.swapaxes(-1, -2))[..., 1:, 1:]
+    return (factor.swapaxes(-1, -2) if upper else factor,)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "mm": _product,
+    "bmm": _product,
+    "mv": lambda values, kind, a, b: _product(values, kind, a, b[:, None]),
+    "dot": lambda values, kind, a, b: _product(values, kind, a[None], b[:, None]),
+    "addmm": _affine,
+    "baddbmm": _affine,
+    "_trilinear": _trilinear,
+    "linalg_cross": _cross,
+    "_linalg_solve_ex": _solve,
+    "linalg_inv_ex": _inverse,
+    "_linalg_det": _determinant,
+    "linalg_cholesky_ex": _cholesky,
+}
