@@ -18,7 +18,7 @@ class EvalMode:
     def __enter__(self) -> bool:
         """Whether the caller has gradients enabled."""
         self.grad = torch.is_grad_enabled()
-        torch.set_grad_enabled(False)
+        torch._C._set_grad_enabled(False)  # the public call is ten times as slow
         for module in self.training:
             module.training = False
         return self.grad
@@ -26,4 +26,4 @@ class EvalMode:
     def __exit__(self, *_: object) -> None:
         for module in self.training:
             module.training = True
-        torch.set_grad_enabled(self.grad)
+        torch._C._set_grad_enabled(self.grad)

@@ -51,7 +51,7 @@ def start_up():
 
 def native_bytes(made):
     [traced] = made._engine.running._traced.values()
-    return traced.kernel._workspace.numel() + 2 * made._memory.data.numel()
+    return traced.kernel._workspace.numel() + 2 * len(made._memory.data)
 
 
 def growth():

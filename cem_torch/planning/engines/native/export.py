@@ -75,7 +75,7 @@ def _files(program: Program, given: Given, name: str) -> dict[str, str]:
         "baked": _baked(program, model, tables),
     }
     code = source.assembled("exported.c", interface="", **parts)
-    size = max(_opaque_bytes(code, vector_bytes) for vector_bytes in (16, 32))
+    size = max(_opaque_bytes(code, vector_bytes) for vector_bytes in (16, 32, 64))
     code = source.assembled("exported.c", interface='#include "NAME.h"\n', **parts)
     code = re.sub(r"#ifdef ONLY_MEASURES\n.*?#else\n(.*)#endif\n$", r"\1", code, flags=re.S)
     code = re.sub(

@@ -40,9 +40,11 @@ class _Call(ctypes.Structure):
 
 
 class Kernel:
-    """Attributes:
-    source: The whole C text.
-    was_outside: Whether an index has been out of range.
+    """A program's library, with the room that it works in.
+
+    Attributes:
+        source: The whole C text.
+        was_outside: Whether an index has been out of range.
     """
 
     def __init__(self, program: Program) -> None:
@@ -61,7 +63,7 @@ class Kernel:
         size = library.workspace_bytes(self._threads)
         limits.check_fits("the sampled plans", size, eager.device, "num_samples or horizon")
         self._workspace = torch.empty(size, dtype=torch.uint8, device="cpu")
-        self._like_memory = self._workspace.new_empty(envs * self.layout.struct.itemsize)
+        self._memory_bytes = envs * self.layout.struct.itemsize
         self._like_action = self._tables["low"].new_empty(envs, *eager.timeline.actions.shape)
         self._pointers = _pointers(self._tables.values())
         self._tensors = _pointers(buffer.tensor for buffer in self.buffers)
@@ -88,7 +90,7 @@ class Kernel:
         """As `Eager.step`. `parts` are the dense tensors of the state, and then of the context."""
         call, after, action = (
             self._call,
-            torch.empty_like(self._like_memory),
+            bytearray(self._memory_bytes),
             torch.empty_like(self._like_action),
         )
         optional = self._room_for_details() if detailed else {}
@@ -99,8 +101,8 @@ class Kernel:
         with self._lock:
             self._tensors[: self._given] = [part.data_ptr() for part in parts]
             call.before, call.after, call.action = (
-                memory.data.data_ptr(),
-                after.data_ptr(),
+                _address(memory.data),
+                _address(after),
                 action.data_ptr(),
             )
             if deadline is not None or call.seconds < math.inf:
@@ -123,7 +125,7 @@ class Kernel:
         )
         zeros: Any = self._like_action.new_zeros
         return {
-            "chosen": torch.empty_like(self._like_memory),
+            "chosen": zeros(self._memory_bytes, dtype=torch.uint8),
             "found": zeros(envs, dtype=torch.bool),
             "costs": zeros(envs, self.problem.iterations, samples),
             "violations": zeros(envs, samples),
@@ -142,7 +144,10 @@ class Kernel:
             )
             last = Tried(samples, costs[-1], violations, written["weights"][:, :weighed].T)
         return Details(
-            Packed(self.layout, written["chosen"]).unpack(), written["found"], costs, last
+            Packed(self.layout, bytearray(written["chosen"].numpy())).unpack(),
+            written["found"],
+            costs,
+            last,
         )
 
 
@@ -152,6 +157,10 @@ def _is_large(program: Program, settings: dict[str, Any]) -> bool:
     return (
         math.prod(settings[n] for n in ("ENVS", "SAMPLES", "PARTICLES")) * rollout > _WORTH_THREADS
     )
+
+
+def _address(data: bytearray) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(data))
 
 
 def _pointers(tensors: Any) -> Any:

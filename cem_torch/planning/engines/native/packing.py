@@ -37,16 +37,16 @@ class Layout:
         structs["kept"][:, : self.kept] = memory.kept.numpy()
         if memory.feedback is not None and memory.feedback.gains.shape == structs["gains"].shape:
             structs["gains"], structs["path"] = (x.numpy() for x in memory.feedback)
-        return Packed(self, torch.from_numpy(structs.view(np.uint8)))
+        return Packed(self, bytearray(structs.tobytes()))
 
 
 class Packed(NamedTuple):
     layout: Layout
-    data: torch.Tensor  # bytes
+    data: bytearray
 
     def unpack(self) -> Memory:
         layout = self.layout
-        structs = self.data.numpy().view(layout.struct)
+        structs = np.frombuffer(self.data, layout.struct)
         fields = {
             name: torch.from_numpy(structs[name].copy()) for name in layout.struct.names or ()
         }

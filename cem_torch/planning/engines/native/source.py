@@ -17,7 +17,7 @@ from cem_torch.planning.refining import newton, refiner
 from cem_torch.planning.spaces import Choices
 from cem_torch.planning.spline import Spline
 
-_MOST_LANES = 8
+_MOST_LANES = 16
 _OF_NEWTON = ("DAMPING", "AT_BOUND", "RICCATI_PASSES", "KNOT_PASSES")
 
 
@@ -177,7 +177,7 @@ def tables(program: Program) -> dict[str, Tensor]:
         "edit_weights": edit_weights,
         "edit_amounts": by_sample(edit_amounts),
         "reaches": reals.new_tensor(newton.REACHES),
-        "lengths": reals.new_tensor(refiner.LENGTHS),
+        "lengths": by_sample(reals.new_tensor(refiner.LENGTHS).flatten()),
         "longest_move": getattr(sampler, "longest_move", reals),
     }
     return {name: table.contiguous() for name, table in found.items()}

@@ -1,6 +1,7 @@
 """Expressions as C. Only numbers and this package's own names reach the text."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -41,7 +42,7 @@ _OF_FLOATS = {
 }
 _SERIES = {*("sin", "cos", "atan2", "erf", "pow"), *("exp", "expm1", "log", "log1p", "tanh")}
 _SERIES_COST = 20  # operations, roughly
-_MOST_INLINED = 24
+_MOST_INLINED, _MOST_INTERLEAVED = 24, 200
 
 
 class ModelText:
@@ -87,7 +88,8 @@ class ModelText:
         names, lines = self._statements(outputs.values(), is_fixed=False)
         lines += [f"{target} = {names[node]};" for target, node in outputs.items()]
         head = f"CALLED void {name}(Rollout *r, vec *action, const Moment *now, const Fixed *f)"
-        return _block(head, ["(void)r, (void)action, (void)now, (void)f;", *lines])
+        source = _block(head, ["(void)r, (void)action, (void)now, (void)f;", *lines])
+        return source + _for_two(lines) if name == "transition" else source
 
     def _statements(
         self, roots: Iterable[Node], is_fixed: bool
@@ -182,6 +184,20 @@ class ModelText:
             return literal(number, kind)
         row = f"{_SCALARS[kind]} @[] = {{{', '.join(literal(x, kind) for x in number)}}}"
         return self._tables.setdefault(row, f"of_particle{len(self._tables)}") + "[f->particle]"
+
+
+def _for_two(lines: list[str]) -> str:
+    """The transition of two blocks at once: a short one has waits, which the other fills."""
+    body = ["transition(r, action, now, f);", "transition(r + 1, other, now, f);"]
+    if 0 < len(lines) <= _MOST_INTERLEAVED and not any("dense" in line for line in lines):
+        second = {"v": "w", "r->": "r[1].", "action": "other"}
+        twins = (
+            re.sub(r"(?<![\w>])(v(?=\d)|r->|action)", lambda m: second[m[0]], x) for x in lines
+        )
+        body = ["(void)action, (void)other, (void)now, (void)f;"]
+        body += [line for pair in zip(lines, twins, strict=True) for line in pair]
+    arguments = "Rollout *r, vec *action, vec *other, const Moment *now, const Fixed *f"
+    return "\n" + _block(f"INLINE void two_transitions({arguments})", body)
 
 
 def literal(number: Any, kind: str) -> str:

@@ -127,7 +127,9 @@ class Tracer(TorchDispatchMode):
             return self._overwritten(op, name, args, kwargs)
 
         if name == "_is_all_true":  # torch.distributions checks its arguments so; NaN will tell
-            return values.add(torch.ones((), dtype=torch.bool, device="cpu"), "constant").buffer.tensor
+            return values.add(
+                torch.ones((), dtype=torch.bool, device="cpu"), "constant"
+            ).buffer.tensor
         inputs = [] if name in _OF_SHAPE_ONLY else _tensors([*args, *kwargs.values()])
         origins = set(map(values.origin, inputs))
         result = op(*indexing.as_traced(values, name, args), **kwargs)

@@ -24,7 +24,9 @@
 #endif
 
 #ifndef VECTOR_BYTES
-#ifdef __AVX2__
+#if defined(__AVX512DQ__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
 #define VECTOR_BYTES 32
 #else
 #define VECTOR_BYTES 16
@@ -81,7 +83,10 @@ INLINE mask splat_bool(bool x) { return (mask){0} - (x ? 1 : 0); }
 INLINE mask where_bool(mask m, mask yes, mask no) { return (m & yes) | (~m & no); }
 
 INLINE bool any(mask m) {
-#if defined(__AVX2__) && VECTOR_BYTES == 32
+#if defined(__AVX512DQ__) && VECTOR_BYTES == 64
+    return _mm512_movepi32_mask((__m512i)m) != 0;
+#elif defined(__AVX2__) && VECTOR_BYTES == 32
+
     return _mm256_movemask_ps((__m256)m) != 0;
 #else
     uint64_t words[VECTOR_BYTES / 8], bits = 0;
@@ -154,7 +159,9 @@ GATHER(uint8_t, i32)
 #define BITS u32
 #define NAMED(name) name##_f32
 #define BY_PRECISION(single, double_) single
-#if defined(__AVX2__) && LANES == 8
+#if defined(__AVX512DQ__) && LANES == 16
+#define AVX(name) _mm512_##name##_ps
+#elif defined(__AVX2__) && LANES == 8
 #define AVX(name) _mm256_##name##_ps
 #endif
 #include "floats.h"
@@ -164,7 +171,9 @@ GATHER(uint8_t, i32)
 #define BITS u64
 #define NAMED(name) name##_f64
 #define BY_PRECISION(single, double_) double_
-#if defined(__AVX2__) && LANES == 4
+#if defined(__AVX512DQ__) && LANES == 8
+#define AVX(name) _mm512_##name##_pd
+#elif defined(__AVX2__) && LANES == 4
 #define AVX(name) _mm256_##name##_pd
 #endif
 #include "floats.h"

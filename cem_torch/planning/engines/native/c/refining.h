@@ -179,7 +179,7 @@ static void find_candidates(const Env *env, Scratch *s, Refinement *w) {
 
 static void refine(Env *env, Scratch *s, Refinement *w) {
     Memory *memory = env->memory;
-    real scores[LENGTHS], violations[LENGTHS];
+    real scores[WIDTH(LENGTHS)], violations[WIDTH(LENGTHS)];
     int best = 0;
     follow_plan(env, s, w);
     expand_plan(env, s, w);

@@ -85,7 +85,7 @@ static vec risk_of(const Tables *tables, vec costs[PARTICLES]) {
 }
 
 /* Score the first blocks of `actions`, into `costs[block][0]`, `violations` and `outside`.
- * The blocks take turns at each step, so that the processor overlaps their work. */
+ * They are one, or pairs that take turns at each step, so that the processor overlaps them. */
 static void roll_out(const Env *env, Scratch *s, int blocks) {
     EACH(g, blocks) {
         s->violations[g] = splat(0);
@@ -98,7 +98,10 @@ static void roll_out(const Env *env, Scratch *s, int blocks) {
         for (int g = 1; g < blocks; g++) s->rollouts[g] = s->rollouts[0];
         for (int t = DELAY; t < (SEQUENCE ? 0 : DELAY + HORIZON); t++) {
             set_moment(env, &s->now, t, particle);
-            EACH(g, blocks) transition(&s->rollouts[g], s->actions[g][t], &s->now, &s->fixed);
+            if (blocks == 1) transition(s->rollouts, s->actions[0][t], &s->now, &s->fixed);
+            for (int g = 0; g + 1 < blocks; g += 2)
+                two_transitions(&s->rollouts[g], s->actions[g][t], s->actions[g + 1][t], &s->now,
+                                &s->fixed);
         }
         EACH(g, blocks) {
             Rollout *r = &s->rollouts[g];
