@@ -9,9 +9,8 @@ import numpy as np
 import cem_torch as cem
 from cem_envs.task import BaseTask
 
-_CONTINUOUS = {"horizon": 30, "num_samples": 24, "iterations": 3, "knots": 6, "replan_every": 3}
-_DISCRETE = {"horizon": 30, "num_samples": 48, "iterations": 1, "replan_every": 3}
-_RANDOM = {"horizon": 15, "num_samples": 24, "replan_every": 1}  # luck soon outdates a plan
+_SEARCH = {"horizon": 24, "num_samples": 24, "iterations": 3, "replan_every": 3}
+_RANDOM = {"horizon": 15, "num_samples": 24, "iterations": 2}  # luck soon outdates a plan
 _PARTICLES = 16
 _MUCH_LUCK = 0.4  # as a share of the variance; less is left to feedback
 _TRIALS, _TRIAL_STEPS = 5, 10
@@ -25,10 +24,7 @@ class Copied(BaseTask):
     ) -> None:
         check: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
         self.rollout = cem.simulators.GymnasiumRollout(env, discount=0.99, **check)
-        settings = _CONTINUOUS if isinstance(env.action_space, gym.spaces.Box) else _DISCRETE
-        if particles is not None and particles > 1:
-            settings = settings | _RANDOM | {"particles": particles}
-        vars(self).update(settings=settings)
+        vars(self).update(settings=_settings(env, particles or 1))
 
     def state(self, env: Any) -> np.ndarray:
         """Unused: the rollout reads the environment itself."""
@@ -37,6 +33,15 @@ class Copied(BaseTask):
     def planner(self, **overrides: Any) -> cem.Planner:
         settings = {**self.settings, **overrides}
         return cem.Planner.from_rollout(self.rollout, self.rollout.action_space, **settings)
+
+
+def _settings(env: gym.Env, particles: int) -> dict[str, Any]:
+    if particles > 1:
+        return _RANDOM | {"particles": particles}
+    if isinstance(env.action_space, gym.spaces.Box):
+        return _SEARCH | {"horizon": 30, "knots": 6}
+    # A body needs a push that lasts some steps. In a grid or a game, each step is a move.
+    return _SEARCH | ({"knots": 8} if isinstance(env.observation_space, gym.spaces.Box) else {})
 
 
 def particles_for(env: gym.Env) -> int:
