@@ -116,7 +116,9 @@ def _install(float64):
     torch.Generator = _Generator
     torch._C._set_only_lift_cpu_tensors(True)  # so that torch.tensor(..., device=) uploads
     torch.__future__.set_overwrite_module_params_on_conversion(True)
-    torch.autograd.set_multithreading_enabled(False)
+    # If the parent has run a backward pass, autograd has no thread for this device.
+    backward = torch.autograd._engine_run_backward
+    torch.autograd._engine_run_backward = torch.autograd.set_multithreading_enabled(False)(backward)
 
 
 def _note(kind):

@@ -41,6 +41,10 @@ class Background:
         dt: The seconds that one step of its model takes.
     """
 
+    _newest: tuple[float, Given] | None  # a state that the thread has not yet taken, and its time
+    _schedule: _Schedule | None
+    _error: BaseException | None
+
     def __init__(self, planner: Planner, *, dt: float) -> None:
         if not isinstance(planner, Planner):
             raise TypeError(f"planner must be a Planner, got {planner!r}")
@@ -103,9 +107,7 @@ class Background:
         return actions.as_space(action)[()]
 
     def _forget(self) -> None:
-        self._newest: tuple[float, Given] | None = None
-        self._schedule: _Schedule | None = None
-        self._error: BaseException | None = None
+        self._newest = self._schedule = self._error = None
         self._found_at = -math.inf
 
     def _raise_error(self) -> None:

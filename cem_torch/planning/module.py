@@ -56,7 +56,7 @@ class PlanningModule(nn.Module):
         """The floating-point type that it plans in. States and contexts are cast to it."""
         return self._engine.eager.dtype
 
-    @property  # type: ignore[override]
+    @property
     def _modules(self) -> dict[str, Any]:
         """Module's children, less any that holds this planner, as when it plans over a method."""
         children = vars(self)["_modules"]
@@ -123,31 +123,30 @@ class PlanningModule(nn.Module):
         self._move(moved.device, moved.dtype)
         return super()._apply(fn, recurse)
 
-    def _place_for(self, state: Any) -> None:
-        """Go where the model has gone; with no model or setting to say, where the state is."""
+    def _place_for(self, state: Any) -> tuple[torch.device, torch.dtype]:
+        """Go where the model has gone. With no model or setting to say, the state's place."""
+        if self._anchor is not None and (where := self._where_model_is()) != self._model_was:
+            self._move(*where)
+            self._model_was = where
         eager = self._engine.eager
         device, dtype = eager.device, eager.dtype
-        if self._anchor is not None and (where := self._where_model_is()) != self._model_was:
-            device, dtype = self._model_was = where
         for part in [state] if isinstance(state, Tensor) else reversed(leaves(state)):
             if isinstance(part, Tensor):
                 device = part.device if self._follows_device else device
                 dtype = part.dtype if self._follows_dtype and part.is_floating_point() else dtype
-        if dtype != eager.dtype or device != eager.device:
-            self._move(device, dtype)
+        return device, dtype
 
     def _where_model_is(self) -> Any:
-        if self._anchor is None or (tensor := self._anchor[0].get(self._anchor[1])) is None:
+        table, name = self._anchor or ({}, None)
+        if name not in table or (tensor := table[name]) is None:  # a script's table has no `get`
             return vars(self).get("_model_was")
         return tensor.device, tensor.dtype
 
     def _move(self, device: torch.device, dtype: torch.dtype) -> None:
-        if (device, dtype) == (self.device, self.dtype):
+        if dtype == self._engine.eager.dtype and device == self._engine.eager.device:
             return
-        memory, engine = (
-            self._unpacked(),
-            Engine(self._problem, self._engine.compile, device, dtype),
-        )
+        memory = self._unpacked()
+        engine = Engine(self._problem, self._engine.compile, device, dtype)
         if memory.plan.is_meta:  # which holds no values
             self._memory = engine.eager.timeline.start(self._keys(self._seed, device))
         else:

@@ -1,10 +1,7 @@
-"""The planner that users hold: it checks inputs, owns the memory and runs the iterations."""
+"""The planner that users hold: its settings and its public methods."""
 
 import inspect
 import os
-import re
-import time
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,25 +9,22 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from cem_torch import checks, limits
-from cem_torch.functions import check_context
-from cem_torch.inputs import as_batch, attached, dense
+from cem_torch import checks
+from cem_torch.inputs import as_batch, dense
 from cem_torch.planning import arguments
+from cem_torch.planning.calls import CalledModule
 from cem_torch.planning.engines.choice import Engine, checked_compile
 from cem_torch.planning.engines.native.export import export
 from cem_torch.planning.eval_mode import EvalMode
-from cem_torch.planning.memory import Given, Step
 from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.models import SequenceModel, StepModel
-from cem_torch.planning.module import PlanningModule
 from cem_torch.planning.plan import Plan, report
 from cem_torch.planning.problem import Problem
-from cem_torch.planning.refining import implicit
 from cem_torch.planning.spaces import as_space
-from cem_torch.tree import Tree, as_given, choose, leaves, tree_map
+from cem_torch.tree import Tree, choose, tree_map
 
 
-class Planner(PlanningModule):
+class Planner(CalledModule):
     """Model-predictive control by sampling: `action = planner(state)`.
 
     It is a torch Module. The user's functions see one flat batch of M rollouts. They may ask for
@@ -160,7 +154,6 @@ class Planner(PlanningModule):
             differentiable=differentiable,
         )
         super().__init__(problem, checked_compile(compile), checks.seed(seed), device, dtype)
-        self._has_fitted = False  # whether a state's rollouts were found to fit in memory
 
     @classmethod
     def from_rollout(
@@ -302,80 +295,6 @@ class Planner(PlanningModule):
     def extra_repr(self) -> str:
         problem = self._problem
         return f"{problem.method}, horizon={problem.horizon}, samples={problem.populations}"
-
-    def _step(
-        self, state: Any, context: Any, bounds: Any, applied: Any, detailed: bool
-    ) -> tuple[Step, Given]:
-        deadline, given = self._deadline(), self._given(state, context, bounds, applied)
-        with EvalMode(self) as has_gradients:
-            is_layer = has_gradients and self._problem.differentiable
-            try:
-                taken = self._engine.step(self._memory, given, deadline, detailed or is_layer)
-            except RuntimeError as error:
-                if type(error) is not RuntimeError or not re.search(
-                    "dtype|Double|double", str(error)
-                ):
-                    raise
-                advice = f"The planner works in {self.dtype}; if the model does not, give it dtype="
-                raise RuntimeError(f"{error}. {advice}") from error
-            return self._with_gradient(taken, given, state, context) if is_layer else taken, given
-
-    def _deadline(self) -> float | None:
-        limit = self._problem.time_limit
-        return None if limit is None else time.perf_counter() + limit
-
-    def _with_gradient(self, taken: Step, given: Given, state: Any, context: Any) -> Step:
-        assert taken.details is not None
-        eager, memory = self._engine.eager, taken.details.memory
-        with torch.enable_grad():
-            state, context = tree_map(attached, given[:2], (state, context))
-            given = given._replace(state=state, context=context)
-            within = eager.range_of(given)
-            action = implicit.with_gradient(taken.action, eager.scorer, memory, given, within)
-        return taken._replace(action=action)
-
-    def _commit(self, taken: Step) -> None:
-        """The one place where a step changes the planner, so that a failed step changes nothing."""
-        if taken.failed:
-            cause = "every rollout had a NaN or infinite cost"
-            if self._problem.on_failure == "raise":
-                raise RuntimeError(cause)
-            rests = self._problem.on_failure == "rest"
-            response = "rests" if rests else "keeps its previous plan to its end, and then rests"
-            warnings.warn(f"{cause}; the planner {response}", RuntimeWarning, stacklevel=2)
-        self.__dict__["_memory"] = taken.shifted  # past Module.__setattr__, which is slow
-
-    def _given(self, state: Any, context: Any, bounds: Any = None, applied: Any = None) -> Given:
-        problem = self._problem
-        check_context(problem.model.functions, context)
-        self._place_for(state)
-        eager = self._engine.eager
-        where, timeline = (problem.num_envs, eager.device, eager.dtype), eager.timeline
-        state = as_batch("state", state, *where)
-        if context is not None:
-            context = tree_map(torch.clone, as_batch("context", context, *where))
-        if not self._has_fitted:
-            problem.check_fits(*where[1:], limits.size_of(state) // (problem.num_envs or 1))
-            self._has_fitted = True
-        return Given(
-            state,
-            context,
-            None if bounds is None else arguments.bounds(bounds, timeline),
-            None if applied is None else arguments.applied(applied, timeline),
-        )
-
-    def _output(self, value: Tree, state: Any, is_action: bool) -> Any:
-        """A batched result in the form that the state was given in."""
-        if not isinstance(value, Tensor):
-            parts = tree_map(lambda part: self._output(part, state, is_action), value)
-            return as_given(parts, 0 if self.num_envs is None else 1)
-        if self._problem.num_envs is None:
-            value = value[0]
-        given = state if isinstance(state, Tensor) else leaves(state)[0]
-        if isinstance(given, Tensor):
-            return checks.cast(value, given.device, value.dtype)
-        convert = self._engine.eager.timeline.actions.to_numpy if is_action else checks.array
-        return convert(value)[()]
 
 
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}

@@ -44,7 +44,7 @@ def main():
     cem.plot.convergence(result, ax=left)
     places = SITES[result.x]
     for pair in FLOWS.nonzero():
-        right.plot(*places[pair].T, color="tab:blue", alpha=0.4, lw=FLOWS[*pair].item())
+        right.plot(*places[pair].T, color="tab:blue", alpha=0.4, lw=FLOWS[tuple(pair)].item())
     for workshop, place in enumerate(places):
         right.text(*place, workshop, ha="center", va="center", bbox={"facecolor": "white"})
     right.set(title="Best layout, with its flows", xticks=[], yticks=[])

@@ -23,7 +23,7 @@ def paths(choices):
     rows, corner = torch.arange(len(choices)), torch.tensor([N, M])
     points = [choices.new_zeros(len(choices), 2)]
     for _ in range(N + M):
-        move = MOVES[choices[rows, *points[-1].T]]
+        move = MOVES[choices[(rows, *points[-1].T)]]
         points.append((points[-1] + move).minimum(corner))
     return torch.stack(points, 1)
 
@@ -31,7 +31,7 @@ def paths(choices):
 def edits(choices):
     points = paths(choices)
     taken = points.diff(dim=1).sum(2)
-    matched = (taken == 2) & SAME[*points[:, :-1].unbind(2)]
+    matched = (taken == 2) & SAME[points[:, :-1].unbind(2)]
     return ((taken > 0) & ~matched).sum(1).float()
 
 

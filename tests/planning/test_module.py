@@ -33,7 +33,9 @@ class Agent(nn.Module):
 def test_a_module_plans_over_its_own_method(compile):
     agent = Agent(compile=compile).train().double()
     expected = drive(planner(model().double()), START.double())
-    torch.testing.assert_close(drive(agent.planners[0], START.double()), expected, atol=1e-5, rtol=0)
+    torch.testing.assert_close(
+        drive(agent.planners[0], START.double()), expected, atol=1e-5, rtol=0
+    )
     assert agent.planners[0].engine == ("native" if compile else "eager")
     assert agent.training and "Planner" in repr(agent) and len(list(agent.parameters())) == 2
     assert [key for key in agent.state_dict() if "net" in key] == ["net.weight", "net.bias"]

@@ -238,7 +238,7 @@ def test_from_rollout_plans_as_the_stepwise_model_does():
         (lambda: planner(interpolation="cubic"), "needs knots"),
         (lambda: planner(space=spaces.Discrete(2), knots=2, interpolation="cubic"), "'hold'"),
         (lambda: planner(space=spaces.Discrete(2), method=cem.MPPI(control_cost=1)), "a Box"),
-        (lambda: planner(space=(-1, 1)), "action_space must be"),
+        (lambda: planner(space=(-1, 0, 1)), "action_space must be"),
         (lambda: planner(space=spaces.Discrete(999), dtype=torch.bfloat16), "wider dtype"),
         (lambda: planner(seed=-1), "seed must be"),
         (lambda: planner(dtype=torch.int32), "dtype must be"),

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 
-def number(value: float | None) -> str:
-    """A figure to one decimal, or a dash for a missing one."""
-    return "-" if value is None else f"{value:.1f}"
+def number(value: float | None, decimals: int = 1) -> str:
+    """A rounded figure, or a dash for a missing one."""
+    return "-" if value is None else f"{value:.{decimals}f}"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], *, align: str) -> str:

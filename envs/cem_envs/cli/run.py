@@ -182,7 +182,7 @@ def _describe(task: BaseTask, result: dict[str, Any]) -> str:
         )
     if (error := result["standard_error"]) is not None:
         lines.append(f"mean return {result['mean_return']:.1f}, standard error {error:.1f}")
-    latency = {name: number(value) for name, value in result["latency_ms"].items()}
+    latency = {name: number(value, 2) for name, value in result["latency_ms"].items()}
     lines.append(
         "latency: median {median} ms, p99 {p99} ms; first call {first} ms".format(**latency)
         + f"; {result['engine']} engine"
