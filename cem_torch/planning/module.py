@@ -137,8 +137,8 @@ class PlanningModule(nn.Module):
         return device, dtype
 
     def _where_model_is(self) -> Any:
-        table, name = self._anchor or ({}, None)
-        if name not in table or (tensor := table[name]) is None:  # a script's table has no `get`
+        table, name = self._anchor or (None, None)
+        if table is None or name not in table or (tensor := table[name]) is None:
             return vars(self).get("_model_was")
         return tensor.device, tensor.dtype
 

@@ -49,7 +49,7 @@ class Inductor(Eager):
     """A short stretch of steps is compiled once and looped over, whatever the horizon.
 
     Args:
-        model_only: Compile just one step of the model, which is where a large one's time goes.
+        model_only: Leave the sampler eager, since a large model is where the time goes.
     """
 
     name = "inductor"
@@ -74,7 +74,7 @@ class Inductor(Eager):
         print("cem_torch: compiling with torch.compile, which can take a minute", file=sys.stderr)
         problem, self._is_compiled = self.problem, True
         divisors = (n for n in range(_STRETCH, 0, -1) if problem.horizon % n == 0)
-        self.scorer = _Scorer(self.scorer, 1 if model_only else next(divisors), options)
+        self.scorer = _Scorer(self.scorer, next(divisors), options)
         actions, envs = self.timeline.actions, problem.num_envs or 1
         self._whole = actions.narrowed((actions.low.repeat(envs, 1), actions.high.repeat(envs, 1)))
         if not model_only:

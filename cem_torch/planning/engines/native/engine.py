@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cem_torch.planning.engines.eager import Eager
@@ -16,7 +17,8 @@ from cem_torch.planning.engines.native.watch import Watch
 from cem_torch.planning.memory import Given, Step
 from cem_torch.tree import Tree, leaves, tree_map
 
-_MOST_OPERATIONS = 40_000  # of one step; beyond it, matrix products are better left to torch
+# Of one step. Beyond it, matrix products are left to torch, sooner where vectors are narrow.
+_MOST_OPERATIONS = 300_000 if torch.backends.cpu.get_cpu_capability()[:3] == "AVX" else 40_000
 _MOST_STATEMENTS = 12_000  # which take a C compiler some seconds
 _MOST_CHANGES, _CALM_STEPS = 8, 100  # it gives up on a model that keeps changing within so many
 

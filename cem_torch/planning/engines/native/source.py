@@ -18,6 +18,7 @@ from cem_torch.planning.spaces import Choices
 from cem_torch.planning.spline import Spline
 
 _MOST_LANES = 16
+_HEAVY = 10_000  # operations of a step, from which small tiles give more threads a share
 _OF_NEWTON = ("DAMPING", "AT_BOUND", "RICCATI_PASSES", "KNOT_PASSES")
 
 
@@ -61,6 +62,7 @@ def settings(program: Program) -> dict[str, Any]:
     return {
         "REAL_BYTES": eager.dtype.itemsize,
         "INLINES_FUNCTIONS": text.inlines_functions(program),
+        "LARGEST_TILE": 1 if text.operations(program.functions["transition"]) > _HEAVY else 4,
         # The problem
         "ENVS": problem.num_envs or 1,
         "HORIZON": problem.horizon,

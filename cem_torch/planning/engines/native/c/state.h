@@ -6,7 +6,7 @@
 /* Samples come in mirrored halves. A block is a vector of samples, and a tile is a few blocks of
  * the first half with their mirror images: what one thread draws and rolls out at a time. */
 #define HALF_BLOCKS PARTS(PARTS(SAMPLES, 2), LANES)
-#define TILE (HALF_BLOCKS < 4 ? HALF_BLOCKS : 4)
+#define TILE (HALF_BLOCKS < LARGEST_TILE ? HALF_BLOCKS : LARGEST_TILE)
 #define TILES PARTS(HALF_BLOCKS, TILE)
 #define PADDED (SAMPLES + LANES)
 

@@ -2,7 +2,9 @@
  *
  * The caller works too, and waits only for items that a helper has begun. Where other processes
  * keep the cores busy, a helper can be put aside in the middle of one. So after a job that threads
- * made slower, the next jobs run without them, for longer each time that it happens.
+ * made slower, the next jobs run without them, for longer each time that it happens. A job that
+ * they merely did not help is no such cause: a helper often wakes on the caller's core, and the
+ * system moves it only if it keeps working.
  */
 
 #define _POSIX_C_SOURCE 200809L
@@ -22,7 +24,7 @@ static struct {
     Task *task;
     void *job;
     int items, next, finished, threads, helpers; /* under `lock` */
-    int pause, jobs_alone;                       /* under `in_use` */
+    double pause, jobs_alone;                    /* under `in_use` */
 } pool;
 
 static double seconds_on(clockid_t clock) {
@@ -75,7 +77,8 @@ static void empty_pool(void) {
     pthread_mutex_init(&pool.lock, NULL);
     pthread_cond_init(&pool.has_work, NULL);
     pthread_cond_init(&pool.is_done, NULL);
-    pool.items = pool.next = pool.helpers = pool.pause = pool.jobs_alone = 0;
+    pool.items = pool.next = pool.helpers = 0;
+    pool.pause = pool.jobs_alone = 0;
 }
 
 __attribute__((constructor)) static void load(void) {
@@ -98,18 +101,18 @@ static void share(Task *task, void *job, int items, int threads) {
     pthread_mutex_unlock(&pool.lock);
 
     double alone = (seconds_on(CLOCK_THREAD_CPUTIME_ID) - used) * items / taken;
-    if (seconds_on(CLOCK_MONOTONIC) - began > 0.95 * alone) {
+    if (seconds_on(CLOCK_MONOTONIC) - began > 1.25 * alone) {
         pool.jobs_alone = pool.pause;
-        pool.pause = pool.pause < LONGEST_PAUSE ? 3 * pool.pause + 1 : pool.pause;
+        pool.pause = pool.pause < LONGEST_PAUSE / 4 ? 4 * pool.pause + 2 : LONGEST_PAUSE;
     } else {
-        pool.pause = pool.pause * 7 / 8;
+        pool.pause *= 0.99;
     }
 }
 
 void in_parallel(Task *task, void *job, int items, int threads) {
     bool is_shared = false;
     if (pthread_mutex_trylock(&pool.in_use) == 0) {
-        is_shared = pool.jobs_alone == 0;
+        is_shared = pool.jobs_alone < 1;
         if (is_shared) share(task, job, items, threads);
         else pool.jobs_alone--;
         pthread_mutex_unlock(&pool.in_use);
