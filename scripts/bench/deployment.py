@@ -12,6 +12,7 @@ import numpy as np
 import smooth_plants
 import torch
 from speed_models import pendulum
+from timing import interleaved
 
 import cem_torch as cem
 
@@ -114,10 +115,11 @@ def background(tick=0.002, seconds=3.0, seeds=5):
         return paid, calls
 
     torch.set_num_threads(1)  # a core is left for the loop
-    for name, settings in {
-        "eager": {"refine": 1, "iterations": 1},
-        "native": {"refine": 1, "num_samples": 11_000, "compile": True},
-    }.items():
+    native = {"refine": 1, "compile": True}
+    trial = smooth_plants.planner(plant, num_samples=20_000, **native)
+    [times] = interleaved({"trial": lambda: trial(plant.start)}, 1).values()
+    native["num_samples"] = round(20_000 * 0.02 / np.median(times))
+    for name, settings in {"eager": {"refine": 1, "iterations": 1}, "native": native}.items():
         planner, results = smooth_plants.planner(plant, **settings), []
         planner.warm_up(plant.start)
         for seed in range(seeds):

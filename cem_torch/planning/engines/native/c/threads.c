@@ -2,12 +2,13 @@
  *
  * The caller works too, and waits only for items that a helper has begun. Where other processes
  * keep the cores busy, a helper can be put aside in the middle of one. So after a job that threads
- * made slower, the next jobs run without them, for longer each time that it happens. A job that
- * they merely did not help is no such cause: a helper often wakes on the caller's core, and the
- * system moves it only if it keeps working.
+ * made slower, jobs run without them for a while, which is longer each time that it happens. A job
+ * that they merely did not help is no such cause: a helper often wakes on the caller's core, and
+ * the system moves it only if it keeps working.
  */
 
 #define _POSIX_C_SOURCE 200809L
+#include <math.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdbool.h>
@@ -16,7 +17,8 @@
 
 typedef void Task(void *job, int item, int worker);
 
-enum { LONGEST_PAUSE = 4096, STACK_BYTES = 8 << 20 };
+#define LONGEST_PAUSE 1.0 /* seconds */
+#define STACK_BYTES (8 << 20)
 
 static struct {
     pthread_mutex_t in_use, lock;
@@ -24,7 +26,7 @@ static struct {
     Task *task;
     void *job;
     int items, next, finished, threads, helpers; /* under `lock` */
-    double pause, jobs_alone;                    /* under `in_use` */
+    double pause, alone_until;                   /* under `in_use` */
 } pool;
 
 static double seconds_on(clockid_t clock) {
@@ -78,7 +80,7 @@ static void empty_pool(void) {
     pthread_cond_init(&pool.has_work, NULL);
     pthread_cond_init(&pool.is_done, NULL);
     pool.items = pool.next = pool.helpers = 0;
-    pool.pause = pool.jobs_alone = 0;
+    pool.pause = pool.alone_until = 0;
 }
 
 __attribute__((constructor)) static void load(void) {
@@ -101,9 +103,10 @@ static void share(Task *task, void *job, int items, int threads) {
     pthread_mutex_unlock(&pool.lock);
 
     double alone = (seconds_on(CLOCK_THREAD_CPUTIME_ID) - used) * items / taken;
-    if (seconds_on(CLOCK_MONOTONIC) - began > 1.25 * alone) {
-        pool.jobs_alone = pool.pause;
-        pool.pause = pool.pause < LONGEST_PAUSE / 4 ? 4 * pool.pause + 2 : LONGEST_PAUSE;
+    double now = seconds_on(CLOCK_MONOTONIC);
+    if (now - began > 1.25 * alone) {
+        pool.alone_until = now + pool.pause;
+        pool.pause = fmin(4 * pool.pause + 2 * alone, LONGEST_PAUSE);
     } else {
         pool.pause *= 0.99;
     }
@@ -112,9 +115,8 @@ static void share(Task *task, void *job, int items, int threads) {
 void in_parallel(Task *task, void *job, int items, int threads) {
     bool is_shared = false;
     if (pthread_mutex_trylock(&pool.in_use) == 0) {
-        is_shared = pool.jobs_alone < 1;
+        is_shared = seconds_on(CLOCK_MONOTONIC) >= pool.alone_until;
         if (is_shared) share(task, job, items, threads);
-        else pool.jobs_alone--;
         pthread_mutex_unlock(&pool.in_use);
     }
     for (int item = 0; !is_shared && item < items; item++) task(job, item, 0);
