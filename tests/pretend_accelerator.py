@@ -19,6 +19,7 @@ import contextlib
 import copy
 import functools
 import multiprocessing
+import threading
 import traceback
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -119,6 +120,13 @@ def _install(float64):
     # If the parent has run a backward pass, autograd has no thread for this device.
     backward = torch.autograd._engine_run_backward
     torch.autograd._engine_run_backward = torch.autograd.set_multithreading_enabled(False)(backward)
+    run = threading.Thread.run
+
+    def run_by_the_rules(thread):
+        with _Rules():
+            run(thread)
+
+    threading.Thread.run = run_by_the_rules
 
 
 def _note(kind):

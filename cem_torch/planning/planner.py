@@ -63,7 +63,8 @@ class Planner(CalledModule):
         delay: An action takes effect this many steps after it is returned.
         chunk_size: The most rows that a function gets in one call, to bound memory.
         autocast: Run the model's matrix products in this dtype, such as `torch.bfloat16`.
-        refine: After sampling, improve the best plan by this many Gauss-Newton steps.
+        refine: After sampling, improve the best plan by this many Gauss-Newton steps. The first
+            plan after a reset gets two more.
         differentiable: With `refine`, the action carries a gradient to the state, the context and
             whatever the dynamics and cost depend on.
         seed: None draws one from torch's global generator.

@@ -1,5 +1,6 @@
 """The parts of the benchmark of defaults that measure `refine`, beside IPOPT in the same run."""
 
+import argparse
 import itertools
 import math
 import time
@@ -64,6 +65,8 @@ def trap(args):
         return (x[0] - 2) ** 2 + x[1] ** 2 + 150 * height + 0.02 * (u[0] ** 2 + u[1] ** 2)
 
     plant = Plant(move, cost, [0, 0.02, 0, 0], [-3, -3], [3, 3], 40)
+    # How soon it finds the way out is luck, which five seeds would not even out.
+    args = argparse.Namespace(seeds=range(args.seeds[0], args.seeds[0] + 100))
     plain, both = (over_seeds(args, plant, refine=n)[0] for n in (0, 1))
     solver = closed_loop(plant, ipopt(plant))[0]
     print(f"a trap: cost {both:.1f} with refine=1, {plain:.1f} without, {solver:.1f} by IPOPT")

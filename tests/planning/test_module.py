@@ -1,6 +1,7 @@
 """A planner is an ordinary Module, and takes what users' stacks have to give it."""
 
 import copy
+import math
 import pickle
 
 import numpy as np
@@ -212,7 +213,8 @@ def test_a_step_waits_for_the_device_only_to_check_its_input_and_its_result():
         made(state)
     assert len(seen.reads) == 2 and not seen.uploads, seen
     with cem.Background(made, dt=1) as control:
-        assert control(state).device == state.device
+        while control.age == math.inf:
+            assert control(state).device == state.device
     with pytest.raises(ValueError, match="call planner.cpu"):
         made.export("nowhere", state)
 

@@ -18,6 +18,7 @@ from cem_torch.planning.timeline import Timeline
 from cem_torch.tree import choose
 
 REFINEMENT_TIME = 3  # what a time limit keeps in reserve for it, in iterations of sampling
+HEAD_START = 2  # more steps of refinement for a first plan, which has none to build on
 _LARGE_CONTEXT = 2**12  # bytes for one environment, from which copying it outweighs a rollout
 
 
@@ -116,13 +117,23 @@ class Eager:
             if _is_late(deadline, began, len(costs), found, reserve=bool(problem.refine)):
                 break
         assert found is not None
+        if self.refiner is not None:
+            memory = self._refined(memory, given, within, found, deadline)
+        return Details(memory, found, costs, Tried(samples, cost, violation, weights))
+
+    def _refined(
+        self, memory: Memory, given: Given, within: Range, found: Tensor, deadline: float | None
+    ) -> Memory:
+        assert self.refiner is not None
+        rounds, first = [found] * self.problem.refine, found & (memory.clock == 0)
+        if first.any():
+            rounds += [first] * HEAD_START
         began = time.perf_counter()
-        for done in range(1, problem.refine + 1):
-            assert self.refiner is not None
-            memory = self.refiner.refine(memory, given, within, found)
+        for done, envs in enumerate(rounds, 1):
+            memory = self.refiner.refine(memory, given, within, envs)
             if _is_late(deadline, began, done, memory.plan):
                 break
-        return Details(memory, found, costs, Tried(samples, cost, violation, weights))
+        return memory
 
     def _warn_of_copies(self, given: Given) -> None:
         problem, envs = self.problem, self.problem.num_envs or 1

@@ -15,7 +15,7 @@ from cem_torch.planning.engines.native.packing import Layout, Packed
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.memory import Details, Given, Step, Tried
 
-_WORTH_THREADS = 6_000_000  # operations of one iteration, below which waking a thread costs more
+_WORTH_THREADS = 2_000_000  # operations of one iteration, below which waking a thread costs more
 FAILED, WAS_OUTSIDE = 1, 2
 _DETAILS = ("chosen", "found", "costs", "violations", "weights", "samples")
 

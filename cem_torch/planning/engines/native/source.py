@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cem_torch.planning import adaptive, noise, recall, sampling, scoring
-from cem_torch.planning.engines.eager import REFINEMENT_TIME
+from cem_torch.planning.engines.eager import HEAD_START, REFINEMENT_TIME
 from cem_torch.planning.engines.native import text
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.models import SequenceModel
@@ -123,6 +123,7 @@ def settings(program: Program) -> dict[str, Any]:
         "EXECUTES_BEST": method.execute == "best",
         # Refining
         "REFINES": problem.refine,
+        "HEAD_START": HEAD_START,
         "LOOKS_BACK": problem.looks_back,
         "REACHES": len(newton.REACHES),
         "LENGTHS": sum(map(len, refiner.LENGTHS)),

@@ -111,7 +111,8 @@ static void refine_task(void *job, int index, int worker) {
     Job *of = job;
     Env *env = &of->space->envs[index];
     Worker *own = &of->space->workers[worker];
-    EACH(i, env->has_found ? of->end - of->first : 0) refine(env, &own->scratch, &own->refinement);
+    int end = env->memory->clock == 0 ? of->end : least_of(of->end, REFINES);
+    EACH(i, env->has_found ? end - of->first : 0) refine(env, &own->scratch, &own->refinement);
 }
 
 /* Iterate at least once, and then while another is expected to fit and to leave the reserve,
@@ -134,7 +135,7 @@ static int search(const Call *call, Workspace *space) {
     double deadline = call->clock ? call->clock() + call->seconds : 0;
     int iterations = iterate(job, search_task, ITERATIONS, REFINES ? REFINEMENT_TIME : 0, deadline);
     job.shared = NULL;
-    if (REFINES) iterate(job, refine_task, REFINES, 0, deadline);
+    if (REFINES) iterate(job, refine_task, REFINES + HEAD_START, 0, deadline);
     return iterations;
 }
 

@@ -10,7 +10,9 @@
 #define _POSIX_C_SOURCE 200809L
 #include <math.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <time.h>
@@ -18,11 +20,19 @@
 typedef void Task(void *job, int item, int worker);
 
 #define LONGEST_PAUSE 1.0 /* seconds */
+#define WATCHFUL                                                                                   \
+    1e-4 /* seconds for which a thread stays awake, since waking takes about as long               \
+          */
 #define STACK_BYTES (8 << 20)
+
+typedef struct {
+    pthread_cond_t signal;
+    atomic_uint count;
+} Event;
 
 static struct {
     pthread_mutex_t in_use, lock;
-    pthread_cond_t has_work, is_done;
+    Event has_work, is_done;
     Task *task;
     void *job;
     int items, next, finished, threads, helpers; /* under `lock` */
@@ -35,6 +45,28 @@ static double seconds_on(clockid_t clock) {
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
+static void lock(void) {
+    for (int tries = 0; tries < 200; tries++)
+        if (pthread_mutex_trylock(&pool.lock) == 0) return;
+    pthread_mutex_lock(&pool.lock);
+}
+
+static void announce(Event *event) {
+    event->count++;
+    pthread_cond_broadcast(&event->signal);
+}
+
+/* The lock is held before and after. */
+static void wait_for(Event *event, bool gives_way) {
+    unsigned seen = event->count;
+    pthread_mutex_unlock(&pool.lock);
+    double until = seconds_on(CLOCK_MONOTONIC) + WATCHFUL;
+    while (event->count == seen && seconds_on(CLOCK_MONOTONIC) < until)
+        if (gives_way) sched_yield();
+    lock();
+    while (event->count == seen) pthread_cond_wait(&event->signal, &pool.lock);
+}
+
 /* Take items until none is left, and say how many. The lock is held before and after. */
 static int work(int worker) {
     int taken = 0;
@@ -42,17 +74,17 @@ static int work(int worker) {
         int item = pool.next++;
         pthread_mutex_unlock(&pool.lock);
         pool.task(pool.job, item, worker);
-        pthread_mutex_lock(&pool.lock);
-        if (++pool.finished == pool.items) pthread_cond_signal(&pool.is_done);
+        lock();
+        if (++pool.finished == pool.items) announce(&pool.is_done);
     }
     return taken;
 }
 
 static void *help(void *worker) {
-    pthread_mutex_lock(&pool.lock);
+    lock();
     for (;;) {
         work((int)(intptr_t)worker);
-        pthread_cond_wait(&pool.has_work, &pool.lock);
+        wait_for(&pool.has_work, true);
     }
     return NULL;
 }
@@ -77,8 +109,8 @@ static bool start_helper(int worker) {
 static void empty_pool(void) {
     pthread_mutex_init(&pool.in_use, NULL);
     pthread_mutex_init(&pool.lock, NULL);
-    pthread_cond_init(&pool.has_work, NULL);
-    pthread_cond_init(&pool.is_done, NULL);
+    pthread_cond_init(&pool.has_work.signal, NULL);
+    pthread_cond_init(&pool.is_done.signal, NULL);
     pool.items = pool.next = pool.helpers = 0;
     pool.pause = pool.alone_until = 0;
 }
@@ -90,16 +122,16 @@ __attribute__((constructor)) static void load(void) {
 
 static void share(Task *task, void *job, int items, int threads) {
     double began = seconds_on(CLOCK_MONOTONIC), used = seconds_on(CLOCK_THREAD_CPUTIME_ID);
-    pthread_mutex_lock(&pool.lock);
+    lock();
     while (pool.helpers < threads - 1 && start_helper(pool.helpers + 1)) pool.helpers++;
     pool.task = task;
     pool.job = job;
     pool.items = items;
     pool.threads = threads;
     pool.next = pool.finished = 0;
-    pthread_cond_broadcast(&pool.has_work);
+    announce(&pool.has_work);
     int taken = work(0);
-    while (pool.finished < items) pthread_cond_wait(&pool.is_done, &pool.lock);
+    if (pool.finished < items) wait_for(&pool.is_done, false);
     pthread_mutex_unlock(&pool.lock);
 
     double alone = (seconds_on(CLOCK_THREAD_CPUTIME_ID) - used) * items / taken;
