@@ -13,7 +13,7 @@ from typing_extensions import Self
 from cem_torch import checks
 from cem_torch.functions import copy
 from cem_torch.planning.eval_mode import EvalMode
-from cem_torch.planning.memory import Given, Memory
+from cem_torch.planning.memory import Detail, Given, Memory
 from cem_torch.planning.planner import Planner
 from cem_torch.planning.refining.nominal import variables
 from cem_torch.tree import leaves
@@ -185,7 +185,7 @@ class Background:
         """Publish a new schedule, and return the memory that holds its plan."""
         planner = self._planner
         with EvalMode(planner):
-            taken = planner._engine.step(memory, given, planner._deadline(), True)
+            taken = planner._engine.step(memory, given, planner._deadline(), Detail.PLAN)
         planner._commit(taken)
         assert taken.details is not None
         chosen, timeline = taken.details.memory, planner._engine.eager.timeline

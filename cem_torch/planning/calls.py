@@ -13,7 +13,7 @@ from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch, attached
 from cem_torch.planning import arguments
 from cem_torch.planning.eval_mode import EvalMode
-from cem_torch.planning.memory import Given, Step
+from cem_torch.planning.memory import Detail, Given, Step
 from cem_torch.planning.module import PlanningModule
 from cem_torch.planning.refining import implicit
 from cem_torch.tree import Tree, as_given, leaves, tree_map
@@ -25,13 +25,14 @@ class CalledModule(PlanningModule):
     _has_fitted = False  # whether a state's rollouts were found to fit in memory
 
     def _step(
-        self, state: Any, context: Any, bounds: Any, applied: Any, detailed: bool
+        self, state: Any, context: Any, bounds: Any, applied: Any, detail: Detail
     ) -> tuple[Step, Given]:
         deadline, given = self._deadline(), self._given(state, context, bounds, applied)
         with EvalMode(self) as has_gradients:
             is_layer = has_gradients and self._problem.differentiable
+            detail = max(detail, Detail.PLAN) if is_layer else detail
             try:
-                taken = self._engine.step(self._memory, given, deadline, detailed or is_layer)
+                taken = self._engine.step(self._memory, given, deadline, detail)
             except RuntimeError as error:
                 is_about_dtype = re.search("dtype|Double|double", str(error))
                 if type(error) is not RuntimeError or not is_about_dtype:

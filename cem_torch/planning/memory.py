@@ -1,5 +1,6 @@
 """What goes into a planning step, what it carries along, and what comes out."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -45,6 +46,14 @@ class Tried(NamedTuple):
     costs: Tensor  # (N, B)
     violations: Tensor | None  # (N, B), with a constraint
     weights: Tensor  # (N or elites, B)
+
+
+class Detail(IntEnum):
+    """How much a step must tell. The candidates can take as long to copy as to try."""
+
+    ACTION = 0
+    PLAN = 1  # the `memory` and `found` of its details
+    SEARCH = 2  # all of them
 
 
 class Step(NamedTuple):

@@ -16,6 +16,7 @@ from cem_torch.planning.calls import CalledModule
 from cem_torch.planning.engines.choice import Engine, checked_compile
 from cem_torch.planning.engines.native.export import export
 from cem_torch.planning.eval_mode import EvalMode
+from cem_torch.planning.memory import Detail
 from cem_torch.planning.methods import Method, as_method
 from cem_torch.planning.models import SequenceModel, StepModel
 from cem_torch.planning.plan import Plan, report
@@ -201,7 +202,7 @@ class Planner(CalledModule):
                 an action, or one for each environment. It wins over `max_change`.
             applied: What really acted since the last call, if not the action that was returned.
         """
-        taken = self._step(state, context, bounds, applied, False)[0]
+        taken = self._step(state, context, bounds, applied, Detail.ACTION)[0]
         action = self._output(taken.action, state, is_action=True)
         self._commit(taken)
         return action
@@ -216,7 +217,7 @@ class Planner(CalledModule):
         applied: Any = None,
     ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
-        taken, given = self._step(state, context, bounds, applied, True)
+        taken, given = self._step(state, context, bounds, applied, Detail.SEARCH)
         with EvalMode(self):
             fields = report(self._engine.eager, taken, given, samples)
         assert taken.details is not None
@@ -233,7 +234,7 @@ class Planner(CalledModule):
         given, memory = self._given(state, context), self._unpacked()
         due = memory._replace(clock=torch.zeros_like(memory.clock))
         with EvalMode(self):
-            self._engine.step(due, given, None, False)
+            self._engine.step(due, given, None, Detail.ACTION)
 
     def reset(
         self, mask: Any = None, *, seed: int | None = None, action: Any = None, plan: Any = None

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.optimize
 import torch
 from gymnasium import spaces
-from plants import METHODS, START, UNIT, box, distance, drive, planner, slide
+from plants import METHODS, START, UNIT, box, distance, drive, planner, slide, stay
 
 import cem_torch as cem
 from cem_torch.simulators import GymnasiumRollout
@@ -204,3 +204,16 @@ def test_what_has_no_gradient_is_refused_with_the_cause():
         cem.Planner.from_rollout(GymnasiumRollout(gym.make("Pendulum-v1")), UNIT, refine=1)
     with pytest.raises(ValueError, match="refine must be at least 0"):
         planner(refine=-1)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_first_plan_gets_two_more_steps_in_its_own_environment(compile):
+    def cost(state, action):  # each of Newton's steps takes a third off the way to the state
+        return (action[:, 0] - state[:, 0]) ** 4
+
+    method, states = cem.MPPI(std=1e-4), torch.zeros(2, 1)
+    made = planner(stay, cost, method=method, num_envs=2, refine=1, compile=compile)
+    made(states)
+    made.reset([True, False])
+    left = 0.9 - made(states + 0.9)[:, 0]
+    assert left.tolist() == pytest.approx([0.9 * (2 / 3) ** 3, 0.9 * 2 / 3], abs=0.01)

@@ -11,7 +11,7 @@ from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native.build import NoCompiler
 from cem_torch.planning.engines.native.engine import Native
 from cem_torch.planning.engines.native.expressions import Restless, TooLarge, Unsupported
-from cem_torch.planning.memory import Given, Step
+from cem_torch.planning.memory import Detail, Given, Step
 from cem_torch.planning.problem import Problem
 
 Compile = bool | Mapping[str, Any]
@@ -44,18 +44,18 @@ class Engine:
         vars(self).update(state)
         self.running = self._first()
 
-    def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
+    def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         """As `Eager.step`."""
         while self.running is not self.eager:
             try:
-                return self.running.step(memory, given, deadline, detailed)
+                return self.running.step(memory, given, deadline, detail)
             except Exception as error:
                 if isinstance(error, Warning):  # the caller has asked for those to be errors
                     raise
                 failure = error
-            self.eager.step(memory, given, deadline, False)  # raises a fault of the model itself
+            self.eager.step(memory, given, deadline, detail)  # raises a fault of the model itself
             self.running = self._after(failure)
-        return self.eager.step(memory, given, deadline, detailed)
+        return self.eager.step(memory, given, deadline, detail)
 
     def _first(self) -> Any:
         eager = self.eager

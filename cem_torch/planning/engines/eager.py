@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import limits
-from cem_torch.planning.memory import Details, Given, Memory, Step, Tried
+from cem_torch.planning.memory import Detail, Details, Given, Memory, Step, Tried
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.refining.refiner import Refiner
 from cem_torch.planning.sampling import Sampler
@@ -37,13 +37,13 @@ class Eager:
         self.refiner = Refiner(self.scorer) if problem.refine else None
         self._has_warned = False
 
-    def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
+    def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         """Plan where it is due, and act. Nothing is changed in place.
 
         Args:
             memory: A `Memory`, or the `shifted` of this engine's last step.
             deadline: On `time.perf_counter`, for iterations after the first.
-            detailed: Whether the step must come with its details.
+            detail: The least that it must tell. This engine always tells all.
         """
         action, shifted, details = self.unread_step(self.unpack(memory), given, deadline)
         return Step(action, shifted, not all(details.found.tolist()), details)

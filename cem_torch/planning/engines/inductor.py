@@ -12,7 +12,7 @@ from torch import Tensor
 from cem_torch.functions import copy
 from cem_torch.inputs import dense
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.memory import Given, Memory, Step
+from cem_torch.planning.memory import Detail, Given, Memory, Step
 from cem_torch.planning.models import Carry, Rows
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.scoring import Scorer
@@ -65,10 +65,10 @@ class Inductor(Eager):
         super().__init__(problem, device, dtype)
         self._options, self._model_only, self._is_compiled = options, model_only, False
 
-    def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
+    def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         if not self._is_compiled:
             self._compile(self._options, self._model_only)
-        return super().step(memory, given, deadline, detailed)
+        return super().step(memory, given, deadline, detail)
 
     def _compile(self, options: Mapping[str, Any], model_only: bool) -> None:
         print("cem_torch: compiling with torch.compile, which can take a minute", file=sys.stderr)

@@ -8,7 +8,7 @@ from cem_torch.planning.engines.native.expressions import Restless, Unsupported
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import program_of
 from cem_torch.planning.engines.native.text import ModelText
-from cem_torch.planning.memory import Given, Memory
+from cem_torch.planning.memory import Detail, Given, Memory
 from cem_torch.tree import leaves
 
 _ROWS = 48  # candidates of each environment
@@ -25,7 +25,7 @@ def check(kernel: Kernel, eager: Eager, memory: Memory, given: Given) -> None:
         raise Restless("the model computes something else each time that it is called")
     due = memory._replace(clock=torch.zeros_like(memory.clock))
     parts = leaves((given.state, given.context))
-    details = kernel.step(kernel.layout.pack(due), parts, given, None, True).details
+    details = kernel.step(kernel.layout.pack(due), parts, given, None, Detail.SEARCH).details
     assert details is not None and details.last is not None
     tried, within = details.last, eager.range_of(given)
     rows = slice(None, None, -(-len(tried.costs) // _ROWS))

@@ -14,7 +14,7 @@ from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.packing import Packed
 from cem_torch.planning.engines.native.program import program_of
 from cem_torch.planning.engines.native.watch import Watch
-from cem_torch.planning.memory import Given, Step
+from cem_torch.planning.memory import Detail, Given, Step
 from cem_torch.tree import Tree, leaves, tree_map
 
 # Of one step. Beyond it, matrix products are left to torch, sooner where vectors are narrow.
@@ -60,7 +60,7 @@ class Native:
         self._steps = self._changes = self._last_change = 0
         self._has_warned = False
 
-    def step(self, memory: Any, given: Given, deadline: float | None, detailed: bool) -> Step:
+    def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         """As `Eager.step`."""
         parts = [given.state] if given.context is None and isinstance(given.state, Tensor) else None
         form = parts and (parts[0].shape, parts[0].dtype)
@@ -74,7 +74,7 @@ class Native:
         kernel = traced.kernel
         if type(memory) is not Packed or memory.layout is not kernel.layout:
             memory = kernel.layout.pack(self.eager.unpack(memory))
-        taken = kernel.step(memory, parts, given, deadline, detailed)
+        taken = kernel.step(memory, parts, given, deadline, detail)
         self._steps += 1
         if kernel.was_outside and not self._has_warned:
             self._has_warned = True

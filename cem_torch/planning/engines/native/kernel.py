@@ -13,7 +13,7 @@ from cem_torch import limits
 from cem_torch.planning.engines.native import build, source, text
 from cem_torch.planning.engines.native.packing import Layout, Packed
 from cem_torch.planning.engines.native.program import Program
-from cem_torch.planning.memory import Details, Given, Step, Tried
+from cem_torch.planning.memory import Detail, Details, Given, Step, Tried
 
 _WORTH_THREADS = 2_000_000  # operations of one iteration, below which waking a thread costs more
 FAILED, WAS_OUTSIDE = 1, 2
@@ -85,26 +85,20 @@ class Kernel:
         parts: list[Tensor],
         given: Given,
         deadline: float | None,
-        detailed: bool,
+        detail: Detail,
     ) -> Step:
         """As `Eager.step`. `parts` are the dense tensors of the state, and then of the context."""
-        call, after, action = (
-            self._call,
-            bytearray(self._memory_bytes),
-            torch.empty_like(self._like_action),
-        )
-        optional = self._room_for_details() if detailed else {}
+        call, after = self._call, bytearray(self._memory_bytes)
+        action = torch.empty_like(self._like_action)
+        optional = self._room_for(detail) if detail else {}
         if given.bounds is not None:
             optional["low"], optional["high"] = (x.contiguous() for x in given.bounds)
         if given.applied is not None:
             optional["applied"] = given.applied.contiguous()
         with self._lock:
             self._tensors[: self._given] = [part.data_ptr() for part in parts]
-            call.before, call.after, call.action = (
-                _address(memory.data),
-                _address(after),
-                action.data_ptr(),
-            )
+            call.before, call.after = _address(memory.data), _address(after)
+            call.action = action.data_ptr()
             if deadline is not None or call.seconds < math.inf:
                 call.seconds = math.inf if deadline is None else deadline - time.perf_counter()
             try:
@@ -114,19 +108,23 @@ class Kernel:
             finally:
                 for name in optional:
                     setattr(call, name, None)
-            details = self._details(optional, call.iterations) if detailed else None
+            details = self._details(optional, call.iterations) if detail else None
         self.was_outside |= result >= WAS_OUTSIDE
         action = action.long() if self.layout.choices else action
         return Step(action, Packed(self.layout, after), bool(result & FAILED), details)
 
-    def _room_for_details(self) -> dict[str, Tensor]:
+    def _room_for(self, detail: Detail) -> dict[str, Tensor]:
         envs, samples, knots, size = map(
             self._settings.get, ("ENVS", "SAMPLES", "KNOTS", "ACTIONS")
         )
         zeros: Any = self._like_action.new_zeros
-        return {
+        room = {
             "chosen": zeros(self._memory_bytes, dtype=torch.uint8),
             "found": zeros(envs, dtype=torch.bool),
+        }
+        if detail is Detail.PLAN:
+            return room
+        return room | {
             "costs": zeros(envs, self.problem.iterations, samples),
             "violations": zeros(envs, samples),
             "weights": zeros(envs, samples),
@@ -134,7 +132,7 @@ class Kernel:
         }
 
     def _details(self, written: dict[str, Tensor], iterations: int) -> Details:
-        counts, last = self.problem.populations[:iterations], None
+        counts, last = self.problem.populations[: iterations if "costs" in written else 0], None
         costs = [written["costs"][:, i, :count].T for i, count in enumerate(counts)]
         if counts:
             count, weighed = counts[-1], int(self._tables["weighed"][iterations - 1])
