@@ -1,6 +1,7 @@
 """An exported planner beside the native call, and a background planner beside one that blocks."""
 
 import argparse
+import itertools
 import math
 import shutil
 import subprocess
@@ -92,47 +93,53 @@ def exported():
             row(name, np.loadtxt(lines), f"{code / 1e3:.0f} | {int(memory) / 1e3:.0f}")
 
 
-def background(tick=0.002, seconds=3.0, seeds=5):
-    """The quadrotor in real time and in gusts, under planners that take about 20 ms."""
-    plant, dt = smooth_plants.PLANTS["quadrotor"], 0.04
+QUADROTOR, DT, TICK = smooth_plants.PLANTS["quadrotor"], 0.04, 0.002
+FLIGHTS = {"hovering in gusts": ([0] * 12, 0.03), "flying to a goal": (QUADROTOR.start, 0.01)}
 
-    def flown(control, seed):
-        """The plant goes on with its last action for as long as a call takes."""
-        rng, state, action = np.random.default_rng(seed), np.array(plant.start, float), [3.0] * 4
-        paid, calls, ticks, began = 0.0, [], 0, time.perf_counter()
-        while ticks * tick < seconds:
-            called = time.perf_counter()
-            fresh = control(state)
-            calls.append(time.perf_counter() - called)
-            for held in [action] * int(calls[-1] / tick) + [fresh.tolist()]:
-                paid += plant.cost(state, held, math) * tick / dt
-                state = (
-                    state + (np.array(plant.move(state.tolist(), held, math)) - state) * tick / dt
-                )
-                state[6:] += rng.normal(0, 0.01, 6)
-                action, ticks = held, ticks + 1
-            time.sleep(max(0, began + ticks * tick - time.perf_counter()))
-        return paid, calls
 
+def flown(control, start, gusts, seed, seconds=2.0):
+    """The cost in real time, and each call's seconds, for which the last action is held."""
+    rng, state, action = np.random.default_rng(seed), np.array(start, float), [3.0] * 4
+    paid, calls, ticks, began = 0.0, [], 0, time.perf_counter()
+    while ticks * TICK < seconds:
+        called = time.perf_counter()
+        fresh = control(state)
+        calls.append(time.perf_counter() - called)
+        for held in [action] * int(calls[-1] / TICK) + [fresh.tolist()]:
+            paid += QUADROTOR.cost(state, held, math) * TICK / DT
+            state = state + (QUADROTOR.move(state.tolist(), held, math) - state) * TICK / DT
+            state[6:] += rng.normal(0, gusts, 6)
+            action, ticks = held, ticks + 1
+        time.sleep(max(0, began + ticks * TICK - time.perf_counter()))
+    return paid, calls
+
+
+def background(seeds=5):
+    """The quadrotor under a 500 Hz loop, with planners that take about 20 ms."""
     torch.set_num_threads(1)  # a core is left for the loop
-    native = {"refine": 1, "compile": True}
-    trial = smooth_plants.planner(plant, num_samples=20_000, **native)
-    [times] = interleaved({"trial": lambda: trial(plant.start)}, 1).values()
-    native["num_samples"] = round(20_000 * 0.02 / np.median(times))
-    for name, settings in {"eager": {"refine": 1, "iterations": 1}, "native": native}.items():
-        planner, results = smooth_plants.planner(plant, **settings), []
-        planner.warm_up(plant.start)
+    trial = smooth_plants.planner(QUADROTOR, num_samples=30_000, compile=True)
+    [times] = interleaved({"trial": lambda: trial(QUADROTOR.start)}, 1).values()
+    native = {"compile": True, "num_samples": round(30_000 * 0.02 / np.median(times))}
+    ways = {
+        "native, refined": {**native, "refine": 1},
+        "eager, refined": {"refine": 1, "iterations": 1},
+        "native, unrefined": native,
+    }
+    print("| Planner | Flight | A plan, ms | A call's p99, ms | Cost | Cost when blocking |")
+    for (name, settings), (flight, scene) in itertools.product(ways.items(), FLIGHTS.items()):
+        planner, results = smooth_plants.planner(QUADROTOR, **settings), []
+        planner.warm_up(QUADROTOR.start)
         for seed in range(seeds):
             planner.reset(seed=seed)
-            blocking = flown(planner, seed)
+            blocking = flown(planner, *scene, seed)
             planner.reset(seed=seed)
-            with cem.Background(planner, dt=dt) as control:
-                results.append((*blocking, *flown(control, seed)))
+            with cem.Background(planner, dt=DT) as control:
+                results.append((*blocking, *flown(control, *scene, seed)))
         blocked, steps, free, calls = zip(*results, strict=True)
         print(
-            f"{name}, {1e3 * np.median(np.concatenate(steps)):.0f} ms a plan: cost "
-            f"{np.mean(free):.1f} in the background and {np.mean(blocked):.1f} blocking; "
-            f"a call's p99 is {1e3 * np.percentile(np.concatenate(calls), 99):.2f} ms"
+            f"| {name} | {flight} | {1e3 * np.median(np.concatenate(steps)):.0f} "
+            f"| {1e3 * np.percentile(np.concatenate(calls), 99):.2f} "
+            f"| {np.mean(free):.1f} | {np.mean(blocked):.1f} |"
         )
 
 
