@@ -123,18 +123,23 @@ def learned(args):
         optimiser.step()
         schedule.step()
 
-    def made(seed, **settings):
-        return cem.Planner(model, cost, (plant.low, plant.high), horizon=25, seed=seed, **settings)
+    def made(**settings):
+        return cem.Planner(model, cost, (plant.low, plant.high), horizon=25, seed=0, **settings)
 
-    ways = {
-        "the default": {},
-        "refined": REFINED,
-        "refined, 64 samples": {**REFINED, "num_samples": 64},
-    }
-    times = in_turns(plant, [made(0, **settings) for settings in ways.values()])
-    for (name, settings), seconds in zip(ways.items(), times, strict=True):
-        paid = np.mean([closed_loop(plant, made(seed, **settings))[0] for seed in args.seeds])
-        print(f"learned quadrotor, {name}: cost {paid:.1f} in {seconds / times[0]:.2f} of the time")
+    ways = {"the default": {}, "refined": REFINED, "32 samples": {**REFINED, "num_samples": 32}}
+    for engine, compile in {"eager": False, "native": True}.items():
+        planners = [made(compile=compile, **settings) for settings in ways.values()]
+        times = in_turns(plant, planners)
+        for name, control, seconds in zip(ways, planners, times, strict=True):
+            paid = []
+            for seed in args.seeds:
+                control.reset(seed=seed)
+                paid.append(closed_loop(plant, control)[0])
+            assert control.engine == engine
+            print(
+                f"learned quadrotor, {engine}, {name}: cost {np.mean(paid):.1f} "
+                f"in {seconds / times[0]:.2f} of the time"
+            )
 
 
 PARTS = (refined, refined_time, trap, gains, learned)
