@@ -162,3 +162,10 @@ def test_a_name_must_be_a_c_identifier(name, tmp_path):
     with pytest.raises(ValueError, match="C identifier"):
         planner().export(tmp_path, START, name=name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="Clang is not installed")
+def test_clang_has_no_warning_about_the_settings(tmp_path):
+    settings = {"knots": 3, "refine": 2, "replan_every": 2, "constraint": lambda s, a: s - 3}
+    planner(**settings, policy=lambda s: -s[:, :1], policy_samples=2).export(tmp_path, START)
+    subprocess.run(["clang", *WARNINGS, "-fsyntax-only", "planner.c"], cwd=tmp_path, check=True)

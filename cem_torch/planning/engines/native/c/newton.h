@@ -5,7 +5,7 @@
 
 #define Y (1 + POINT)     /* y = (1, point) */
 #define Z (1 + VARIABLES) /* z = (1, point, step) */
-#define UNKNOWNS (REFINES && TAPS ? KNOTS * ACTIONS : ACTIONS)
+#define UNKNOWNS (REFINES > 0 && TAPS > 0 ? KNOTS * ACTIONS : ACTIONS)
 #define REFINED (REFINES ? HORIZON : 1)
 
 typedef real Row[WIDTH(Z)];

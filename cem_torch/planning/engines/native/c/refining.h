@@ -150,7 +150,7 @@ static void follow_policies(const Env *env, Scratch *s, Refinement *w, int block
 static void find_candidates(const Env *env, Scratch *s, Refinement *w) {
     const Range *range = &env->range;
     real(*plan)[ACTIONS] = env->memory->plan;
-    if (REFINES && TAPS) {
+    if (REFINES > 0 && TAPS > 0) {
         Room room = {0};
         EACH(i, UNKNOWNS) {
             int a = i % ACTIONS;
@@ -191,7 +191,7 @@ static void refine(Env *env, Scratch *s, Refinement *w) {
         store(scores + b * LANES, usable(s->costs[0][0]), LANES);
         store(violations + b * LANES, s->violations[0], LANES);
     }
-    if (REFINES && CONSTRAINED) put_feasible_first(scores, violations, LENGTHS);
+    if (REFINES > 0 && CONSTRAINED) put_feasible_first(scores, violations, LENGTHS);
     EACH(i, REFINES ? LENGTHS : 0)
         if (scores[i] < scores[best]) best = i;
     if (best) {

@@ -218,7 +218,7 @@ static void refit(Population *p, int count) {
 
     env->has_found = true;
     int best = 0; /* the incumbent wins a tie */
-    while (KEPT && p->score[best] != lowest) best++;
+    while (KEPT > 0 && p->score[best] != lowest) best++;
     EACH(i, least_of(KEPT, count)) {
         int slot = slot_of(p, i ? p->ranking[i].sample : best);
         get_plan(memory->kept[i], p->samples[slot / LANES], slot % LANES);

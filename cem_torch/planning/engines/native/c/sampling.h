@@ -95,7 +95,8 @@ static void complete_block(Population *p, Plans block, int first) {
         if (n < first || n >= first + LANES) continue;
         real(*plan)[ACTIONS] = p->centre;
         if (n < KEPT) plan = env->memory->kept[n];
-        if (PROPOSALS && n >= KEPT + SAMPLES_MEAN) plan = env->proposals[n - KEPT - SAMPLES_MEAN];
+        if (PROPOSALS > 0 && n >= KEPT + SAMPLES_MEAN)
+            plan = env->proposals[n - KEPT - SAMPLES_MEAN];
         EACH_NUMBER(k, a)
             block[k][a][n - first] = clamp(plan[k][a], range->loose_low[a], range->loose_high[a]);
     }

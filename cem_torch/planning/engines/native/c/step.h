@@ -158,7 +158,8 @@ static void act(Env *env, Scratch *scratch) {
         planned(env, scratch->plans, correction, HORIZON, (real(*)[ACTIONS])actions);
         as_actions(env, (real(*)[ACTIONS])actions, HORIZON, actions);
     }
-    if (REFINES && REPLAN_EVERY > 1 && !call->is_blind) find_correction(env, scratch, correction);
+    if (REFINES > 0 && REPLAN_EVERY > 1 && !call->is_blind)
+        find_correction(env, scratch, correction);
     planned(env, scratch->plans, correction, 1, step);
     as_actions(env, step, 1, call->action + env->index * ACTIONS);
     advance(env, step[0]);
