@@ -4,6 +4,8 @@ import difflib
 import inspect
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -114,3 +116,11 @@ def violations(name: str, value: Any, rows: int) -> Tensor:
         )
     excess = result.clamp(min=0)
     return excess if result.ndim == 1 else excess.sum(1)
+
+
+def warn(message: str) -> None:
+    """A RuntimeWarning that points at the user's own call."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    level = next((i for i, name in enumerate(packages, 1) if name not in ("cem_torch", "torch")), 2)
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

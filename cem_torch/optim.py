@@ -1,6 +1,5 @@
 """The cross-entropy method as a `torch.optim.Optimizer`."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -184,7 +183,7 @@ class CEM(torch.optim.Optimizer):
             if not scores.isfinite().any():  # the step's one read of the device
                 if not all(p.isfinite().all() for p in groups):
                     raise ValueError("the parameters must be finite, got NaN or infinity")
-                warnings.warn("every loss was NaN or infinite", RuntimeWarning, stacklevel=2)
+                checks.warn("every loss was NaN or infinite")
             selection = step.weigh(scores, self._weighting)
             new = {}
             for p, normal in old.items():

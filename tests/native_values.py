@@ -9,6 +9,7 @@ from plants import UNIT, stay
 import cem_torch as cem
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import program_of
+from cem_torch.planning.memory import Detail
 from cem_torch.tree import leaves
 
 NAN = 12345.0  # stands for NaN, which a state may not hold
@@ -38,7 +39,8 @@ def native_columns(functions, x, count):
     given = planner._given(states, torch.arange(float(count)).repeat(len(x)))
     with torch.no_grad():
         kernel = Kernel(program_of(planner._engine.eager, given))
-    step = kernel.step(kernel.layout.pack(planner._memory), leaves(given), given, None, True)
+    memory = kernel.layout.pack(planner._memory)
+    step = kernel.step(memory, leaves(given), given, None, Detail.SEARCH)
     return step.details.costs[0][0].view(len(x), count)
 
 

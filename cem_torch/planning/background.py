@@ -25,7 +25,7 @@ class _Schedule(NamedTuple):
     """A plan in NumPy, which is read without letting go of the GIL."""
 
     start: float  # the time of the state that it was made from
-    actions: np.ndarray  # (H + 1, B, A), of which the last is rest
+    actions: np.ndarray  # (H + 1, B, A), of which the last is rest, for all but servos
     gains: np.ndarray | None = None  # (H, B, A, S)
     path: np.ndarray | None = None  # (H, B, S)
 
@@ -94,6 +94,7 @@ class Background:
         given = given._replace(state=copy(given.state))
         schedule = self._schedule or self._first_schedule(given, now)
         action = self._limited(self._action(schedule, given, now), now)
+        self._last = action.copy()
         with self._news:  # last, since the thread will want the GIL
             self._newest = now, given
             self._news.notify()
@@ -108,7 +109,7 @@ class Background:
 
     def _forget(self) -> None:
         self._newest = self._schedule = self._error = None
-        self._found_at = -math.inf
+        self._found_at, self._late_plans = -math.inf, 0
 
     def _raise_error(self) -> None:
         if (error := self._error) is not None:
@@ -124,7 +125,8 @@ class Background:
             self._as_actions(x.permute(1, 2, 0)[..., None])
             for x in (memory.sent[:, -1:], timeline.resting(memory))
         )
-        self._returned = deque([(-math.inf, in_force[0])])
+        self._last, self._returned = in_force[0], deque([(-math.inf, in_force[0])])
+        self._holds = False if timeline.holds is None else checks.array(timeline.holds)
         self._schedule = _Schedule(now, rest)
         return self._schedule
 
@@ -132,12 +134,9 @@ class Background:
         steps = max(0, (now - schedule.start) / self._dt + _SLACK)
         step = min(int(steps), len(schedule.actions) - 1)
         action, late = schedule.actions[step], steps - self._planner._problem.delay
-        if (
-            schedule.gains is None
-            or schedule.path is None
-            or late < 0
-            or step == len(schedule.gains)
-        ):
+        if step == len(schedule.actions) - 1:
+            return np.where(self._holds, self._last, action)
+        if schedule.gains is None or schedule.path is None or late < 0:
             return action.copy()
         # The path starts where the first action takes effect, and is known only at whole steps.
         before, after = (schedule.path[min(int(late) + i, len(schedule.path) - 1)] for i in (0, 1))
@@ -190,10 +189,8 @@ class Background:
         assert taken.details is not None
         chosen, timeline = taken.details.memory, planner._engine.eager.timeline
         steps = timeline.planned(chosen, timeline.actions.range)
-        ended = chosen._replace(sent=steps[-1:, ..., 0].permute(2, 0, 1))
-        actions = self._as_actions(
-            torch.cat([steps, timeline.resting(ended).permute(1, 2, 0)[..., None]])
-        )
+        rest = timeline.resting(chosen).permute(1, 2, 0)[..., None]
+        actions = self._as_actions(torch.cat([steps, rest]))
         feedback = []
         if chosen.feedback is not None:
             gains, path = chosen.feedback
@@ -203,7 +200,17 @@ class Background:
             ]
         self._schedule = _Schedule(now, actions, *feedback)
         self._found_at = self._found_at if taken.failed else now
+        self._warn_if_late(time.monotonic() - now)
         return chosen
+
+    def _warn_if_late(self, seconds: float) -> None:
+        covered = self._planner.horizon * self._dt
+        self._late_plans += seconds >= covered
+        if seconds >= covered and self._late_plans == 2:  # the first may have been compiling
+            checks.warn(
+                f"plans arrive too late to be used: a search took {seconds:.2g} s, and a plan "
+                f"covers {covered:.2g} s; lower num_samples or iterations, or set time_limit"
+            )
 
     def _as_actions(self, steps: torch.Tensor) -> np.ndarray:
         """Steps (T, A, B, 1) as actions (T, B, A)."""

@@ -2,7 +2,6 @@
 
 import re
 import time
-import warnings
 from typing import Any
 
 import torch
@@ -33,13 +32,23 @@ class CalledModule(PlanningModule):
             detail = max(detail, Detail.PLAN) if is_layer else detail
             try:
                 taken = self._engine.step(self._memory, given, deadline, detail)
-            except RuntimeError as error:
-                is_about_dtype = re.search("dtype|Double|double", str(error))
-                if type(error) is not RuntimeError or not is_about_dtype:
-                    raise
-                advice = f"The planner works in {self.dtype}; if the model does not, give it dtype="
-                raise RuntimeError(f"{error}. {advice}") from error
+            except (RuntimeError, IndexError, ValueError) as error:
+                if advice := self._advice(error, given):
+                    error.args = (f"{error}. {advice}",)
+                raise
             return self._with_gradient(taken, given, state, context) if is_layer else taken, given
+
+    def _advice(self, error: Exception, given: Given) -> str | None:
+        """For an error that torch may have raised because of how the planner was set up."""
+        if type(error) not in (RuntimeError, IndexError, ValueError):
+            return None
+        if type(error) is RuntimeError and re.search("dtype|Double|double", str(error)):
+            return f"The planner works in {self.dtype}; if the model does not, give it dtype="
+        state, is_first = given.state, not self._unpacked().clock.any()
+        if is_first and self._problem.num_envs is None and getattr(state, "ndim", 0) == 3:
+            shape = tuple(state.shape[1:])
+            return f"One state has the shape {shape}; for a batch of them, give num_envs={shape[0]}"
+        return None
 
     def _deadline(self) -> float | None:
         limit = self._problem.time_limit
@@ -63,7 +72,7 @@ class CalledModule(PlanningModule):
                 raise RuntimeError(cause)
             rests = self._problem.on_failure == "rest"
             response = "rests" if rests else "keeps its previous plan to its end, and then rests"
-            warnings.warn(f"{cause}; the planner {response}", RuntimeWarning, stacklevel=2)
+            checks.warn(f"{cause}; the planner {response}")
         self.__dict__["_memory"] = taken.shifted  # past Module.__setattr__, which is slow
 
     def _given(self, state: Any, context: Any, bounds: Any = None, applied: Any = None) -> Given:

@@ -107,7 +107,7 @@ class PlanningModule(nn.Module):
         except ValueError as error:
             if self._raises_on_mismatch:
                 raise
-            unexpected.append(f"{key} ({error})")
+            unexpected.append(f"{key} ({error}; strict=False leaves its plan out)")
         finally:
             self._is_assigned = False
 

@@ -104,7 +104,7 @@ class Sampler:
 
     def steps(self, memory: Memory, samples: Tensor, within: Range) -> Tensor:
         """What `sample` gave, at each step: (H, A, B, N)."""
-        if isinstance(self.timeline.curve, Spline) or self._loosened(within) is not within:
+        if isinstance(self.timeline.curve, Spline) or (self.overshoot and not within.is_whole):
             return self.timeline.steps(memory, samples, within)
         return samples
 
@@ -231,7 +231,7 @@ class Sampler:
     def _loosened(self, within: Range) -> Range:
         """The range of samples. A mean of clipped ones would never reach the bounds of a call."""
         space = self.actions.range
-        if within is space or not self.overshoot:
+        if within.is_whole or not self.overshoot:
             return within
         slack = self.overshoot * (within.highest - within.lowest).clamp(max=2)
         lowest, highest = space.clip(within.lowest - slack), space.clip(within.highest + slack)
@@ -240,6 +240,6 @@ class Sampler:
     def _width(self, within: Range) -> Tensor:
         """The method's std (B or 1, 1, A), shrunk as the bounds of this call shrink each range."""
         std = self.timeline.std[None, None]
-        if within is self.actions.range:
+        if within.is_whole:
             return std
         return std * ((within.highest - within.lowest) / 2).clamp(NARROWEST, 1).permute(1, 2, 0)

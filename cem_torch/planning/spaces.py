@@ -26,6 +26,7 @@ class Range(NamedTuple):
     high: Any
     lowest: Any  # of samples
     highest: Any
+    is_whole: bool = False  # whether these are the space's own
 
     def clip(self, samples: Tensor) -> Tensor:
         return samples.clamp(self.lowest, self.highest)
@@ -47,7 +48,7 @@ class Actions(ABC):
         low, high = (torch.tensor(bound, device="cpu") for bound in bounds_of(space))
         origin, unit = self._frame(low, high)
         edges = *round_inward(low, high, dtype), (low - origin) / unit, (high - origin) / unit
-        self.range = Range(*_constants(device, dtype, *edges))
+        self.range = Range._make((*_constants(device, dtype, *edges), True))
         self.low, self.high, self.origin, self.unit = (
             x.to(device, dtype) for x in (*edges[:2], origin, unit)
         )
@@ -77,7 +78,7 @@ class Actions(ABC):
         """The range of a call whose `bounds`, (B, A) each, lie inside the space."""
         if bounds is None:
             return self.range
-        return Range(*(x.T[..., None] for x in (*bounds, *map(self.encode, bounds))))
+        return Range._make((*(x.T[..., None] for x in (*bounds, *map(self.encode, bounds))), False))
 
     def to_numpy(self, actions: Tensor) -> np.ndarray:
         return self.as_space(checks.array(actions))

@@ -68,7 +68,10 @@ def catalogue(dtype):
     flags, order = table > 0, torch.tensor([4, 0, -1])
     layers = nn.Linear(6, 11), nn.LayerNorm(11), nn.GELU(), nn.Linear(11, 9), nn.BatchNorm1d(9)
     network = nn.Sequential(*layers, nn.Dropout(), nn.ELU(), nn.Linear(9, 2)).to(dtype).eval()
-    cell = nn.GRUCell(4, 2).to(dtype)
+    cell, lstm = nn.GRUCell(4, 2).to(dtype), nn.LSTM(3, 2, batch_first=True).to(dtype)
+    encoder = nn.TransformerEncoderLayer(2, 1, 3, batch_first=True).to(dtype).eval()
+    along = nn.Conv1d(2, 2, 2, stride=2, padding=1).to(dtype)
+    across = nn.Conv2d(1, 2, 2, padding=(1, 0), dilation=(1, 2), bias=False).to(dtype)
 
     def index(x, size):
         return (x.tanh() * size).long()
@@ -136,6 +139,12 @@ def catalogue(dtype):
                 x[:, :2]
             ),
         },
+        "layers": {
+            "lstm": lambda x: lstm(x.view(-1, 2, 3))[0][:, -1],
+            "attention": lambda x: encoder(x.view(-1, 3, 2))[:, 0],
+            "convolution": lambda x: (along(x.view(-1, 2, 3)), across(x.view(-1, 1, 2, 3))),
+            "determinant": lambda x: (x[..., None] * table[:6, :6]).sin().det(),
+        },
         "indexing": {
             "table": lambda x: (
                 table[index(x[:, 0], 40), index(x[:, 1], 30)],
@@ -164,6 +173,12 @@ def catalogue(dtype):
             ].transpose(0, 1),
         },
     }
+
+
+def test_layers_that_torch_fuses_in_single_precision():
+    x = torch.randn(8, 6, generator=torch.Generator().manual_seed(1))
+    assert mismatches(catalogue(x.dtype)["layers"], x, 1e-4, 1e-5) == {}
+    assert torch.backends.mkldnn.enabled
 
 
 @pytest.mark.parametrize("part", ["reductions", "products", "indexing"])

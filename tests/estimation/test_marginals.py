@@ -118,9 +118,11 @@ TORCH = [
     (td.Exponential(2.0), stats.expon(scale=0.5)),
     (td.FisherSnedecor(5.0, 7.0), stats.f(5, 7)),
     (td.Gamma(0.125, 1.0), stats.gamma(0.125)),
-    (td.GeneralizedPareto(1.0, 2.0, 0.25), stats.genpareto(0.25, 1, 2)),
-    (td.GeneralizedPareto(1.0, 2.0, 0.0), stats.genpareto(0, 1, 2)),
-    (td.GeneralizedPareto(1.0, 2.0, -0.5), stats.genpareto(-0.5, 1, 2)),
+    *(
+        (td.GeneralizedPareto(1.0, 2.0, shape), stats.genpareto(shape, 1, 2))
+        for shape in (0.25, 0.0, -0.5)
+        if hasattr(td, "GeneralizedPareto")  # since torch 2.8
+    ),
     (td.Gumbel(1.0, 2.0), stats.gumbel_r(1, 2)),
     (td.HalfCauchy(2.0), stats.halfcauchy(scale=2)),
     (td.HalfNormal(2.0), stats.halfnorm(scale=2)),

@@ -5,6 +5,7 @@ import threading
 import time
 import types
 
+import mujoco
 import numpy as np
 import pytest
 import torch
@@ -51,6 +52,7 @@ class Gated:
         return self.dynamics(state, action)
 
 
+@pytest.mark.filterwarnings("ignore:plans arrive too late")
 @pytest.mark.parametrize("settings", [{}, {"num_envs": 2}, {"space": spaces.Discrete(3)}])
 def test_a_call_gives_the_plans_action_for_its_moment_and_then_rest(clock, settings):
     settings = {"rest": 1, **settings}
@@ -156,3 +158,24 @@ def test_bad_arguments_are_refused():
         cem.Background(planner(replan_every=2), dt=DT)
     with cem.Background(planner(), dt=DT) as control, pytest.raises(ValueError, match="NaN"):
         control([math.nan, 0])
+
+
+def test_plans_that_arrive_too_late_warn_once_and_do_not_move_a_servo(clock):
+    model = mujoco.MjModel.from_xml_string(
+        '<mujoco><worldbody><body><joint name="j" type="slide" axis="1 0 0"/><geom size="0.1"/>'
+        '</body></worldbody><actuator><position joint="j" kp="99" ctrlrange="-1 1"/></actuator>'
+        "</mujoco>"
+    )
+
+    def slow_cost(trajectory, actions):
+        clock.now += 1
+        return (actions[..., 0] - 1) ** 2
+
+    data, rollout = mujoco.MjData(model), cem.simulators.MujocoRollout(model, slow_cost)
+    data.ctrl = 0.25
+    made = cem.Planner.from_rollout(rollout, rollout.action_space, horizon=5, iterations=1)
+    with pytest.warns(RuntimeWarning) as caught, cem.Background(made, dt=DT) as control:
+        for plans in range(1, 5):
+            assert control(rollout.state(data)) == 0.25
+            until(lambda plans=plans: control._late_plans == plans)
+    assert [str(w.message)[:21] for w in caught] == ["plans arrive too late"]

@@ -216,3 +216,9 @@ def test_writing_into_a_result_does_not_reach_the_planner():
     plan = a.plan(START)
     plan.action.fill_(9), plan.actions.fill_(9), b(START)
     assert torch.equal(drive(a), drive(b))
+
+
+def test_a_warning_points_at_the_users_call():
+    with pytest.warns(RuntimeWarning, match="every rollout") as caught:
+        planner(cost=lambda s, a: s[:, 0] * math.nan)(START)
+    assert caught[0].filename == __file__

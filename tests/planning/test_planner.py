@@ -252,6 +252,7 @@ def test_from_rollout_plans_as_the_stepwise_model_does():
         (lambda: planner(cost=lambda s, a: s.sum())(START), "cost must return one value a row"),
         (lambda: planner(lambda s, a: a)(START), r"dynamics must .*\[48, 2\], got \[48, 1\]"),
         (lambda: planner(lambda s, a: s.numpy())(START), "dynamics must return tensors"),
+        (lambda: planner()(START.repeat(3, 1)[:, :1]), r"shape \(3, 1\); .* give num_envs=3"),
         (lambda: planner(num_envs=3)(START), "must lead with the batch size 3"),
         (lambda: planner()(START, context=1.0), "no function names"),
         (lambda: planner(cost=lambda s, a, context: s)(START), "cost names context"),

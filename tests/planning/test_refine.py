@@ -217,3 +217,12 @@ def test_a_first_plan_gets_two_more_steps_in_its_own_environment(compile):
     made.reset([True, False])
     left = 0.9 - made(states + 0.9)[:, 0]
     assert left.tolist() == pytest.approx([0.9 * (2 / 3) ** 3, 0.9 * 2 / 3], abs=0.01)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_squared_norms_give_the_riccati_gains_exactly_at_the_goal(compile):
+    def cost(state, action):
+        return state.norm(dim=1) ** 2 + 0.1 * action.norm(dim=1) ** 2
+
+    made = regulator(cost=cost, space=([-1, -1], [1, 1]), terminal_cost=to_go, compile=compile)
+    torch.testing.assert_close(made.plan(0 * X).gains, GAIN.expand(8, 2, 3), atol=2e-3, rtol=0)

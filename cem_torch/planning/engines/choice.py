@@ -1,11 +1,11 @@
 """Which engine runs, and what happens when it cannot."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 
+from cem_torch import checks
 from cem_torch.planning.engines import inductor
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native.build import NoCompiler
@@ -78,11 +78,9 @@ class Engine:
         if isinstance(failure, TooLarge):
             return self._inductor(model_only=True)
         if isinstance(self.running, Native) and not isinstance(failure, (NoCompiler, Restless)):
-            _warn(f"the native engine cannot run this model, so torch.compile is used: {cause}")
+            checks.warn(
+                f"the native engine cannot run this model, so torch.compile is used: {cause}"
+            )
             return self._inductor()
-        _warn(f"the planner could not be compiled and runs eagerly: {cause}")
+        checks.warn(f"the planner could not be compiled and runs eagerly: {cause}")
         return self.eager
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,13 +1,12 @@
 """A planning step in plain torch. It is the definition that the other engines are held to."""
 
 import time
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cem_torch import limits
+from cem_torch import checks, limits
 from cem_torch.planning.memory import Detail, Details, Given, Memory, Step, Tried
 from cem_torch.planning.problem import Problem
 from cem_torch.planning.refining.refiner import Refiner
@@ -146,11 +145,9 @@ class Eager:
                 "index them, as in maps[env_index, i, j]"
             )
             limits.check_fits("copies of context", rows * size, self.device, f"its size: {remedy}")
-            warnings.warn(
+            checks.warn(
                 f"with num_envs, context is copied for every rollout, which takes "
-                f"{rows * size / 1e6:,.0f} MB here; {remedy}",
-                RuntimeWarning,
-                stacklevel=2,
+                f"{rows * size / 1e6:,.0f} MB here; {remedy}"
             )
             self._has_warned = True
 

@@ -87,8 +87,13 @@ def expand(nominal: Nominal, points: Tensor, steps: Tensor, states: Tree) -> Exp
 
 
 def _repeated(vectors: Tensor) -> Tensor:
-    """(B, T, D) as D equal rows, (B, T, D, D), to differentiate by."""
-    return vectors.detach()[:, :, None].repeat(1, 1, vectors.shape[-1], 1).requires_grad_()
+    """(B, T, D) as D equal rows, (B, T, D, D), to differentiate by.
+
+    They are moved by a rounding error: exactly at its goal, a squared norm shows no curvature.
+    """
+    vectors = vectors.detach()
+    vectors = vectors + torch.finfo(vectors.dtype).eps * (1 + vectors.abs())
+    return vectors[:, :, None].repeat(1, 1, vectors.shape[-1], 1).requires_grad_()
 
 
 def _gradient(values: Tensor, z: Tensor, again: bool = False) -> Tensor:

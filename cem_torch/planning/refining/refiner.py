@@ -1,11 +1,9 @@
 """One step of refinement: candidates from derivatives, of which the true cost keeps the best."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from cem_torch import step
+from cem_torch import checks, step
 from cem_torch.functions import copy
 from cem_torch.planning.memory import Feedback, Given, Memory
 from cem_torch.planning.models import StepModel
@@ -66,8 +64,7 @@ class Refiner:
         except (RuntimeError, TypeError) as error:
             if not self._has_warned:
                 self._has_warned, cause = True, str(error).partition("\n")[0]
-                message = f"refine does nothing, as the model cannot be differentiated: {cause}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                checks.warn(f"refine does nothing, as the model cannot be differentiated: {cause}")
             return memory
 
         steps = self.timeline.steps(memory, candidates, within)

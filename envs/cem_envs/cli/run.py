@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +25,7 @@ from cem_envs.task import BaseTask
 from cem_torch.extras import require
 
 _STEP_LIMIT = 1000
+_SLOW_MS = 5000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -106,6 +108,9 @@ def _run(task: BaseTask, env: gym.Env, args: argparse.Namespace) -> None:
                 for reward, latency in islice(_play(task, env, planner, observation), limit):
                     rewards.append(reward)
                     latencies.append(latency)
+                    if len(latencies) == 1 and isinstance(task, Copied) and latency > _SLOW_MS:
+                        advice = "lower --horizon, --samples or --iterations to go faster"
+                        bar.write(f"A search takes {latency / 1000:.0f} s; {advice}.", sys.stderr)
                     shoot()
                     bar.update()
                 episodes.append(rewards)

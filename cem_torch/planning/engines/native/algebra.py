@@ -1,16 +1,19 @@
 """Torch's linear algebra on arrays of expressions. Rules are as in `structured`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from cem_torch.planning.engines.native.expressions import Node, Unsupported, each
 from cem_torch.planning.engines.native.values import Values
 
 _DENSE = 48  # weights from which a matrix product stays a loop
+_MOST_ROWS = 8  # of a determinant
 
 
 def _product(values: Values, kind: str, a: Tensor, b: Tensor) -> np.ndarray:
@@ -91,17 +94,42 @@ def _trilinear(values: Values, kind: str, *args: Any) -> np.ndarray:
 
 
 def _determinant(values: Values, _: str, a: Tensor) -> Any:
-    """By minors, as it suits a few rows."""
+    """By minors, each of which is found once."""
+    if (size := a.shape[-1]) > _MOST_ROWS:
+        raise Unsupported(f"it has no determinant of more than {_MOST_ROWS} rows")
+    matrix = values.nodes(a)
 
-    def of(matrix: np.ndarray) -> Any:
-        if (size := matrix.shape[-1]) == 1:
-            return matrix[..., 0, 0]
-        minors = (of(np.delete(matrix[..., 1:, :], j, -1)) for j in range(size))
-        return sum(matrix[..., 0, j] * minor * (-1) ** j for j, minor in enumerate(minors))
+    @functools.cache
+    def minor(*columns: int) -> Any:
+        row = matrix[..., size - len(columns), :]
+        if len(columns) == 1:
+            return row[..., columns[0]]
+        others = ((*columns[:i], *columns[i + 1 :]) for i in range(len(columns)))
+        return sum(row[..., columns[i]] * minor(*x) * (-1) ** i for i, x in enumerate(others))
 
-    if a.shape[-1] > 5:
-        raise Unsupported("it has no determinant of more than 5 rows")
-    return (of(values.nodes(a)),)
+    return (minor(*range(size)),)
+
+
+def _convolution(values: Values, kind: str, x: Tensor, weights: Tensor, *settings: Any) -> Any:
+    """As a dense layer on each window."""
+    bias, strides, padding, dilations, is_transposed, _, groups = settings
+    if is_transposed or groups != 1 or not weights.is_contiguous():
+        raise Unsupported("it has no transposed, grouped or channels-last convolution")
+    if values.origin(weights) == "traced":
+        raise Unsupported("it has no convolution whose weights differ between rollouts")
+    axes, zero = tuple(range(2, x.ndim)), values.graph.constant(0, kind)
+    strides, padding, dilations = (
+        np.broadcast_to(each_axis, len(axes)) for each_axis in (strides, padding, dilations)
+    )
+    margins = [(0, 0), (0, 0), *zip(padding, padding, strict=True)]
+    padded = np.pad(values.nodes(x), margins, constant_values=np.asarray(zero, object))
+    spans = dilations * (np.array(weights.shape[2:]) - 1) + 1
+    windows = sliding_window_view(padded, tuple(spans), axes)
+    used = (slice(None, None, step) for step in (*strides, *dilations))
+    windows = np.moveaxis(windows[(..., *used)], 1, len(axes) + 1)
+    inputs = windows.reshape(*windows.shape[: len(axes) + 1], -1)
+    result = _dense(values, kind, inputs, weights.flatten(1).T)
+    return np.moveaxis(result if bias is None else result + values.nodes(bias), -1, 1)
 
 
 def _cholesky(values: Values, kind: str, a: Tensor, upper: bool = False, **_: Any) -> Any:
@@ -121,6 +149,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "dot": lambda values, kind, a, b: _product(values, kind, a[None], b[:, None]),
     "addmm": _affine,
     "baddbmm": _affine,
+    "convolution": _convolution,
     "_trilinear": _trilinear,
     "linalg_cross": _cross,
     "_linalg_solve_ex": _solve,

@@ -1,11 +1,11 @@
 """The native engine: it keeps a kernel that is true to the model as it now stands."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cem_torch import checks
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native import text
 from cem_torch.planning.engines.native.check import check
@@ -78,7 +78,7 @@ class Native:
         self._steps += 1
         if kernel.was_outside and not self._has_warned:
             self._has_warned = True
-            _warn("the model indexed a tensor out of range; such rollouts count as NaN")
+            checks.warn("the model indexed a tensor out of range; such rollouts count as NaN")
         return taken
 
     def _trace(self, form: Any, memory: Any, given: Given, change: str) -> _Traced:
@@ -90,7 +90,7 @@ class Native:
         traced = _Traced(self.eager, given)
         if (library := traced.kernel.library) not in self._checked:
             if self._checked:
-                _warn(f"{change} has changed, so the planner was built again; {advice}")
+                checks.warn(f"{change} has changed, so the planner was built again; {advice}")
             check(traced.kernel, self.eager, self.eager.unpack(memory), given)
             self._checked.add(library)
             # Running the model again may have moved a counter of its own.
@@ -106,7 +106,3 @@ def _form_of(tree: Tree) -> Any:
     if isinstance(tree, tuple):
         return type(tree), *map(_form_of, tree)
     return tree_map(lambda x: (x.shape, x.dtype), tree)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

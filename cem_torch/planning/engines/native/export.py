@@ -46,7 +46,8 @@ def export(eager: Eager, memory: Memory, given: Given, folder: Any, name: str) -
         check(Kernel(program), eager, memory, given)
         files = _files(program, given, name)
     except Unsupported as error:
-        raise ValueError(f"this planner cannot be exported: {error}") from None
+        cause = re.sub("^it has", "the native engine has", str(error))
+        raise ValueError(f"this planner cannot be exported: {cause}") from None
     folder.mkdir(parents=True, exist_ok=True)
     for suffix, content in files.items():
         (folder / f"{name}.{suffix}").write_text(content)

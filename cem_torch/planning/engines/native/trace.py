@@ -1,6 +1,7 @@
 """Following torch code as it runs on real tensors, to learn each element's expression."""
 
 import contextlib
+import importlib
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
@@ -45,6 +47,8 @@ class Tracer(TorchDispatchMode):
     def __init__(self, replays_all: bool) -> None:
         """`replays_all` is slower, and lets any operation follow work on outside tensors."""
         super().__init__()
+        if torch.__version__ < "2.13":  # a decomposition may import it, which fails in a trace
+            importlib.import_module("torch._dynamo")
         self._replays_all = replays_all
         self.values = Values()
         self.replays: list[Callable[[], None]] = []
@@ -61,7 +65,7 @@ class Tracer(TorchDispatchMode):
     @contextlib.contextmanager
     def following(self) -> Iterator[None]:
         try:
-            with _Reads(self), self, _profiled(self._note_call):
+            with _unfused(), _Reads(self), self, _profiled(self._note_call):
                 yield
         finally:
             if self._refusal is not None:  # even if the model caught it, or wrapped it
@@ -81,14 +85,7 @@ class Tracer(TorchDispatchMode):
                 yield
         except Unsupported as error:
             if self._refusal is None:
-                frames = traceback.extract_stack()
-                users = (
-                    f
-                    for f in frames[::-1]
-                    if not f.filename.startswith((*_OURS, _TORCH, contextlib.__file__))
-                )
-                place = next((f", at {f.filename}:{f.lineno}" for f in users), "")
-                self._refusal = type(error)(f"{error}{place}")
+                self._refusal = type(error)(f"{error}{_place()}")
             raise
 
     def read(self, name: str, tensors: list[Tensor]) -> None:
@@ -237,6 +234,18 @@ class _Reads(TorchFunctionMode):
 
 
 @contextlib.contextmanager
+def _unfused() -> Iterator[None]:
+    """Attention and LSTMs as the operations that they are made of."""
+    backend = torch.backends.mkldnn
+    was_enabled, backend.enabled = backend.enabled, False  # type: ignore[assignment]
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        backend.enabled = was_enabled
+
+
+@contextlib.contextmanager
 def _profiled(function: Any) -> Iterator[None]:
     before = sys.getprofile()
     sys.setprofile(function)
@@ -247,6 +256,15 @@ def _profiled(function: Any) -> Iterator[None]:
             sys.setprofile(before)
         else:  # cProfile, before Python 3.12
             before.enable()
+
+
+def _place() -> str:
+    """The model's line that is running, and if that is a library's, the user's that led to it."""
+    hidden = (*_OURS, _TORCH, contextlib.__file__)
+    frames = [f for f in traceback.extract_stack()[::-1] if not f.filename.startswith(hidden)]
+    own = [f for f in frames if "-packages" not in f.filename]
+    places = dict.fromkeys(f"{f.filename}:{f.lineno}" for f in frames[:1] + own[:1])
+    return ", at " + ", called from ".join(places) if places else ""
 
 
 def _is_composite(op: Any) -> bool:

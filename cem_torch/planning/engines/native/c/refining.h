@@ -47,12 +47,16 @@ static void follow_plan(const Env *env, Scratch *s, Refinement *w) {
     }
 }
 
+/* Exactly at its goal, a squared norm shows no curvature. */
+INLINE vec nudged(vec x) { return x + EPSILON * (1 + OF_REAL(abs)(x)); }
+
 /* Expand one function about `r`, whose first `lanes` are steps that go into `costs` and `motions`.
  */
 static void expand(const Env *env, Scratch *s, Refinement *w, Rollout *r, vec *action, int lanes,
                    Row (*costs)[Z], Row (*motions)[Y]) {
     Slopes *d = s->now.slopes = &w->slopes;
     real scales[VARIABLES]; /* of each variable in the model's own units */
+    EACH(i, REALS) r->x[i] = nudged(r->x[i]);
     EACH(j, VARIABLES) scales[j] = j < REALS ? 1 : env->tables->unit[(j - REALS) % ACTIONS];
     EACH(j, VARIABLES) {
         EACH(i, VARIABLES) d->direction[i] = splat(i == j ? scales[j] : 0);
@@ -84,7 +88,7 @@ static void expand_plan(const Env *env, Scratch *s, Refinement *w) {
             int t = l < lanes ? first + l : first;
             s->now.t[l] = DELAY + t;
             s->now.discount[l] = DISCOUNTED ? env->tables->discounts[t] : 1;
-            EACH(a, ACTIONS) action[a][l] = action_of(env, a, splat(w->steps[t][a]))[0];
+            EACH(a, ACTIONS) action[a][l] = action_of(env, a, nudged(splat(w->steps[t][a])))[0];
         }
         expand(env, s, w, &w->along[first / LANES], action, lanes, e->costs + first,
                e->motions + first);
