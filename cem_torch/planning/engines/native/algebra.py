@@ -125,8 +125,8 @@ def _convolution(values: Values, kind: str, x: Tensor, weights: Tensor, *setting
     padded = np.pad(values.nodes(x), margins, constant_values=np.asarray(zero, object))
     spans = dilations * (np.array(weights.shape[2:]) - 1) + 1
     windows = sliding_window_view(padded, tuple(spans), axes)
-    used = (slice(None, None, step) for step in (*strides, *dilations))
-    windows = np.moveaxis(windows[(..., *used)], 1, len(axes) + 1)
+    used: Any = (..., *(slice(None, None, step) for step in (*strides, *dilations)))
+    windows = np.moveaxis(windows[used], 1, len(axes) + 1)
     inputs = windows.reshape(*windows.shape[: len(axes) + 1], -1)
     result = _dense(values, kind, inputs, weights.flatten(1).T)
     return np.moveaxis(result if bias is None else result + values.nodes(bias), -1, 1)
