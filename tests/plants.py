@@ -1,5 +1,6 @@
 """Small models that the planning tests share."""
 
+import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium.spaces import Box
@@ -82,3 +83,20 @@ def toward_state(state, action):
     """The best action equals the state. A state beyond 1000 blocks every rollout."""
     cost = (action.reshape(len(action), -1) - state).square().sum(1)
     return cost.where(state[:, 0] < 1000, torch.inf)
+
+
+class Countdown(gym.Env):
+    """Episodes of a set length. The observation counts their steps."""
+
+    observation_space, action_space = Box(0, 9, (1,)), UNIT
+
+    def __init__(self, length):
+        self.length = length
+
+    def reset(self, *, seed=None, options=None):
+        self.steps = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.steps += 1
+        return np.full(1, self.steps, np.float32), 0.0, self.steps == self.length, False, {}

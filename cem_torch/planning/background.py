@@ -184,7 +184,7 @@ class Background:
         """Publish a new schedule, and return the memory that holds its plan."""
         planner = self._planner
         with EvalMode(planner):
-            taken = planner._engine.step(memory, given, planner._deadline(), Detail.PLAN)
+            taken = planner._engine_step(memory, given, planner._deadline(), Detail.PLAN)
         planner._commit(taken)
         assert taken.details is not None
         chosen, timeline = taken.details.memory, planner._engine.eager.timeline

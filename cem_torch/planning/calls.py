@@ -30,25 +30,25 @@ class CalledModule(PlanningModule):
         with EvalMode(self) as has_gradients:
             is_layer = has_gradients and self._problem.differentiable
             detail = max(detail, Detail.PLAN) if is_layer else detail
-            try:
-                taken = self._engine.step(self._memory, given, deadline, detail)
-            except (RuntimeError, IndexError, ValueError) as error:
-                if advice := self._advice(error, given):
-                    error.args = (f"{error}. {advice}",)
-                raise
+            taken = self._engine_step(self._memory, given, deadline, detail)
             return self._with_gradient(taken, given, state, context) if is_layer else taken, given
 
-    def _advice(self, error: Exception, given: Given) -> str | None:
-        """For an error that torch may have raised because of how the planner was set up."""
-        if type(error) not in (RuntimeError, IndexError, ValueError):
-            return None
-        if type(error) is RuntimeError and re.search("dtype|Double|double", str(error)):
-            return f"The planner works in {self.dtype}; if the model does not, give it dtype="
-        state, is_first = given.state, not self._unpacked().clock.any()
-        if is_first and self._problem.num_envs is None and getattr(state, "ndim", 0) == 3:
-            shape = tuple(state.shape[1:])
-            return f"One state has the shape {shape}; for a batch of them, give num_envs={shape[0]}"
-        return None
+    def _engine_step(
+        self, memory: Any, given: Given, deadline: float | None, detail: Detail
+    ) -> Step:
+        """Errors that may come from how the planner was set up get a word of advice."""
+        try:
+            return self._engine.step(memory, given, deadline, detail)
+        except (RuntimeError, IndexError, ValueError) as error:
+            kind, shape = type(error), tuple(getattr(given.state, "shape", ()))[1:]
+            may_be_batch = len(shape) == 2 and self._problem.num_envs is None
+            if kind is RuntimeError and re.search("dtype|Double|double", str(error)):
+                advice = f"The planner works in {self.dtype}; if the model does not, give it dtype="
+                error.args = (f"{advice}. Torch says: {error}",)
+            elif kind in (RuntimeError, IndexError, ValueError) and may_be_batch:
+                advice = f"If the state's shape {shape} is a batch, give num_envs={shape[0]}"
+                error.args = (f"{error}. {advice}",)
+            raise
 
     def _deadline(self) -> float | None:
         limit = self._problem.time_limit

@@ -234,7 +234,7 @@ class Planner(CalledModule):
         given, memory = self._given(state, context), self._unpacked()
         due = memory._replace(clock=torch.zeros_like(memory.clock))
         with EvalMode(self):
-            self._engine.step(due, given, None, Detail.ACTION)
+            self._engine_step(due, given, None, Detail.ACTION)
 
     def reset(
         self, mask: Any = None, *, seed: int | None = None, action: Any = None, plan: Any = None

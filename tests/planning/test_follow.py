@@ -1,31 +1,12 @@
 """`planner.follow`: a plan is forgotten exactly when an episode starts."""
 
 import gymnasium as gym
-import numpy as np
 import pytest
 import torch
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from plants import UNIT, Countdown
 
 import cem_torch as cem
-
-UNIT = gym.spaces.Box(-1, 1, (1,))
-
-
-class Countdown(gym.Env):
-    """Episodes of a set length. The observation counts their steps."""
-
-    observation_space, action_space = gym.spaces.Box(0, 9, (1,)), UNIT
-
-    def __init__(self, length):
-        self.length = length
-
-    def reset(self, *, seed=None, options=None):
-        self.steps = 0
-        return np.zeros(1, np.float32), {}
-
-    def step(self, action):
-        self.steps += 1
-        return np.full(1, self.steps, np.float32), 0.0, self.steps == self.length, False, {}
 
 
 class Tensors(gym.vector.VectorWrapper):

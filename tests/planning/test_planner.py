@@ -8,7 +8,7 @@ import plants
 import pytest
 import torch
 from gymnasium import spaces
-from plants import METHODS, START, UNIT, distance, drive, planner, slide, stay
+from plants import METHODS, START, UNIT, Countdown, distance, drive, planner, slide, stay
 
 import cem_torch as cem
 
@@ -107,23 +107,6 @@ def test_reset_forgets_the_episode_and_spares_the_others(method, space):
     a.reset(seed=0)
     fresh = planner(space=space, method=method, num_envs=2, knots=3)
     assert torch.equal(drive(a, states), drive(fresh, states))
-
-
-class Countdown(gym.Env):
-    """Episodes of a set length. The observation counts their steps."""
-
-    observation_space, action_space = spaces.Box(0, 9, (1,)), UNIT
-
-    def __init__(self, length):
-        self.length = length
-
-    def reset(self, *, seed=None, options=None):
-        self.steps = 0
-        return np.zeros(1, np.float32), {}
-
-    def step(self, action):
-        self.steps += 1
-        return np.full(1, self.steps, np.float32), 0.0, self.steps == self.length, False, {}
 
 
 @pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode))
@@ -252,7 +235,7 @@ def test_from_rollout_plans_as_the_stepwise_model_does():
         (lambda: planner(cost=lambda s, a: s.sum())(START), "cost must return one value a row"),
         (lambda: planner(lambda s, a: a)(START), r"dynamics must .*\[48, 2\], got \[48, 1\]"),
         (lambda: planner(lambda s, a: s.numpy())(START), "dynamics must return tensors"),
-        (lambda: planner()(START.repeat(3, 1)[:, :1]), r"shape \(3, 1\); .* give num_envs=3"),
+        (lambda: planner()(START.repeat(3, 1)[:, :1]), r"\(3, 1\) is a batch, give num_envs=3"),
         (lambda: planner(num_envs=3)(START), "must lead with the batch size 3"),
         (lambda: planner()(START, context=1.0), "no function names"),
         (lambda: planner(cost=lambda s, a, context: s)(START), "cost names context"),

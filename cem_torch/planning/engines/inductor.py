@@ -79,7 +79,7 @@ class Inductor(Eager):
         self._whole = actions.narrowed((actions.low.repeat(envs, 1), actions.high.repeat(envs, 1)))
         if not model_only:
             for owner, name in [(self, "sample"), (self.sampler, "refit"), (self, "act")]:
-                setattr(owner, name, _compiled(getattr(owner, name), options))
+                setattr(owner, name, _compiled_if_possible(getattr(owner, name), options))
 
     def range_of(self, given: Given) -> Range:
         """Always tensors, so that giving bounds is no cause to compile again."""
@@ -105,6 +105,23 @@ class _Scorer(Scorer):
             now = tree_map(itemgetter(slice(i, i + 1)), (actions, *timed))
             carry = self._plain.stretch(carry, *now, rows)
         return carry
+
+
+def _compiled_if_possible(
+    function: Callable[..., Any], options: Mapping[str, Any]
+) -> Callable[..., Any]:
+    """An older torch cannot trace all of the sampler, which must not cost the model its speed."""
+    running = _compiled(function, options)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal running
+        try:
+            return running(*arguments)
+        except RuntimeError:
+            result, running = function(*arguments), function
+            return result
+
+    return call
 
 
 def _compiled(function: Callable[..., Any], options: Mapping[str, Any]) -> Callable[..., Any]:
