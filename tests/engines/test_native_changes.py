@@ -177,8 +177,8 @@ def test_a_model_that_is_no_function_of_what_it_reads_runs_eagerly():
 
 
 def test_a_large_network_is_left_to_torch_without_a_warning(next_is_eager):
-    weights = torch.randn(2, 100_000) / 400
-    made = planner(lambda s, a: s @ weights @ weights.T + a, compile=True)
+    outer, inner = torch.randn(2, 600) / 25, torch.randn(600, 600) / 25
+    made = planner(lambda s, a: s @ outer @ inner @ outer.T + a, compile=True)
     made(START)
     assert made.engine == "eager"
 
