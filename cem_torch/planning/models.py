@@ -112,7 +112,8 @@ class StepModel:
         moments = times.unbind() if "t" in self.dynamics.extras else [times] * steps
         state, states = copy(carry.state), []
         for i, action in enumerate(copy(actions).unbind()):
-            before, drawn = tree_map(itemgetter(i), (previous, noise))
+            before = None if previous is None else previous[i]
+            drawn = None if noise is None else tree_map(itemgetter(i), noise)
             states.append(copy(state))
             if torch.is_grad_enabled():  # autograd keeps what the dynamics may overwrite
                 state, action = copy(state), copy(action)
