@@ -15,7 +15,7 @@ from cem_torch.planning.engines.native.packing import Layout, Packed
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.memory import Detail, Details, Given, Step, Tried
 
-_WORTH_THREADS = 2_000_000  # operations of one iteration, below which waking a thread costs more
+_WORTH_A_THREAD = 1_000_000  # operations of one iteration, below which waking it costs more
 FAILED, WAS_OUTSIDE = 1, 2
 _DETAILS = ("chosen", "found", "costs", "violations", "weights", "samples")
 
@@ -59,7 +59,7 @@ class Kernel:
         assert library.memory_bytes() == self.layout.struct.itemsize
 
         envs, self._given = self._settings["ENVS"], len(program.given)
-        self._threads = torch.get_num_threads() if _is_large(program, self._settings) else 1
+        self._threads = min(torch.get_num_threads(), _threads_worth(program, self._settings))
         size = library.workspace_bytes(self._threads)
         limits.check_fits("the sampled plans", size, eager.device, "num_samples or horizon")
         self._workspace = torch.empty(size, dtype=torch.uint8, device="cpu")
@@ -149,12 +149,11 @@ class Kernel:
         )
 
 
-def _is_large(program: Program, settings: dict[str, Any]) -> bool:
+def _threads_worth(program: Program, settings: dict[str, Any]) -> int:
     each_step = text.operations(program.functions["transition"]) + 30 * settings["ACTIONS"]
     rollout = each_step * settings["HORIZON"] + text.operations(program.functions["finish"])
-    return (
-        math.prod(settings[n] for n in ("ENVS", "SAMPLES", "PARTICLES")) * rollout > _WORTH_THREADS
-    )
+    rollouts = math.prod(settings[n] for n in ("ENVS", "SAMPLES", "PARTICLES"))
+    return max(1, rollouts * rollout // _WORTH_A_THREAD)
 
 
 def _address(data: bytearray) -> int:

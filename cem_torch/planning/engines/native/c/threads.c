@@ -84,7 +84,8 @@ static void *help(void *worker) {
     lock();
     for (;;) {
         work((int)(intptr_t)worker);
-        wait_for(&pool.has_work, true);
+        if ((intptr_t)worker < pool.threads) wait_for(&pool.has_work, true);
+        else pthread_cond_wait(&pool.has_work.signal, &pool.lock);
     }
     return NULL;
 }
@@ -148,7 +149,7 @@ void in_parallel(Task *task, void *job, int items, int threads) {
     bool is_shared = false;
     if (pthread_mutex_trylock(&pool.in_use) == 0) {
         is_shared = seconds_on(CLOCK_MONOTONIC) >= pool.alone_until;
-        if (is_shared) share(task, job, items, threads);
+        if (is_shared) share(task, job, items, threads < items ? threads : items);
         pthread_mutex_unlock(&pool.in_use);
     }
     for (int item = 0; !is_shared && item < items; item++) task(job, item, 0);
