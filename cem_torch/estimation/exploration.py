@@ -135,27 +135,32 @@ class Exploration:
         return self.leads(Batch(samples, sampler.evaluate(samples), self._densities(samples)))
 
     def _chains(self, leads: Batch, count: int) -> _Chains:
-        """Chains at the likeliest leads of each margin, and at the deepest.
+        """Chains at the likeliest leads of each margin, at the deepest, and at the strangest.
 
         A steep margin hides outside the event, and gives the deepest values inside it. A chain
-        that starts deep is let down gradually, so that it stays with that margin.
+        that starts deep is let down gradually, so that it stays with that margin. The
+        strangest lie furthest from the known modes, whose own fringes can crowd out all others.
         """
         level, densities = self.sampler.level, self._densities(leads.samples)
         sizes, found, turns = log_sizes(leads.margins, level), [], []
+        strangeness = self.adaptation.proposal.distant_log_ratios(leads.samples)
         descent = torch.linspace(1, -0.5, self.moves, device=sizes.device).clamp(min=0)
         for margin in (sizes > -math.inf).any(0).nonzero()[:, 0].tolist():
             (rows,) = (sizes[:, margin] > -math.inf).nonzero(as_tuple=True)
-            likeliest = rows[densities[rows].argsort(descending=True)[:count]]
-            floors = sizes.new_full((len(likeliest), self.moves), -math.inf)
-            turn = torch.arange(len(likeliest), device=rows.device)
+            likeliest, strangest = (
+                rows[x[rows].argsort(descending=True)[:count]] for x in (densities, strangeness)
+            )
+            places = torch.arange(len(likeliest), device=rows.device)
+            starts, turn = torch.cat([likeliest, strangest]), torch.cat([places, 4 * places + 2])
+            floors = sizes.new_full((len(starts), self.moves), -math.inf)
             if level is not None:
                 values, order = leads.margins[rows, margin].sort(stable=True)
-                ranks = len(rows) - 1 - turn
+                ranks = len(rows) - 1 - places
                 deep = values[(ranks[:, None] * descent).long()].where(descent > 0, -math.inf)
-                likeliest = torch.cat([likeliest, rows[order[ranks]]])
-                floors, turn = torch.cat([floors, deep]), torch.cat([turn, 2 * turn + 1])
+                starts = torch.cat([starts, rows[order[ranks]]])
+                floors, turn = torch.cat([floors, deep]), torch.cat([turn, 2 * places + 1])
             margins, strides = torch.full_like(turn, margin), torch.full_like(floors[:, 0], 0.5)
-            samples, own = leads.samples[likeliest], sizes[likeliest, margin]
+            samples, own = leads.samples[starts], sizes[starts, margin]
             found.append(_Chains(samples, margins, own, strides, floors))
             turns.append(turn)
         chains = tree_map(lambda *parts: torch.cat(parts), *found)

@@ -19,6 +19,7 @@ from cem_torch.estimation.spiked_normals import SpikedNormals
 from cem_torch.tree import align
 
 _DEFENCE = 0.1  # the least share of samples that each defensive part gets
+_MOVED = 0.4  # stds, from which a mode counts as moving a variable
 
 
 class FewWide(Distribution):
@@ -130,8 +131,17 @@ class NormalMixture(DefensiveMixture):
         scouts = self.nominal.sample(count, generator)
         # Some move all variables one way, as it takes to make a sum of positive ones small.
         shifts = draw(torch.randn, len(scouts[::4]), mean[:1], generator) * radius / 4
-        scouts *= (radius / reach).clamp(min=1)[:, None]
-        scouts[::4] = scouts[::4] * (reach[::4, None] / radius).clamp(max=1) ** 0.5 + shifts
+        # Half of those stay narrow, and leave alone the variables that a known mode moves that
+        # way. They would else fail in that mode too, which would be taken to explain them.
+        known = getattr(self.parts[0], "means", mean[None])
+        signs, shifts = shifts.sign(), shifts.repeat(1, len(mean))
+        moved = known.amax(0).where(signs > 0, -known.amin(0))
+        shifts[::2] *= moved[::2] < _MOVED
+        widths = (radius / reach).clamp(min=1)
+        widths[::4] = widths[::4].sqrt()
+        widths[::8] = 1
+        scouts *= widths[:, None]
+        scouts[::4] += shifts
         return scouts
 
     def distant_log_ratios(self, samples: Tensor) -> Tensor:

@@ -140,7 +140,7 @@ PARTS = {
     "others": others,
     "series": lambda: series([("linear", False, (100, 30))]),
     "shapes": lambda: series([("curved", True, (20, 20)), ("counts", True, (20, 20))]),
-    "sums": lambda: series([("sums", True, (10, 10))]),
+    "sums": lambda: series([("sums", True, (50, 10))]),
     "budgets": lambda: small_budgets(50),
     "dimensions": lambda: dimensions(10),
     "peer": lambda: peer(30),

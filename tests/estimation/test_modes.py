@@ -51,6 +51,14 @@ def test_series_systems_drawn_at_random(shape, separate):
         assert close(problem.estimate(seed=seed), problem.probability)
 
 
+@pytest.mark.parametrize("seed", [1, 6, 41])
+def test_a_sum_that_is_too_small_is_found_beside_sums_that_are_too_large(seed):
+    problem = system("sums", seed, rescaled=True)
+    separate = system("sums", seed, rescaled=True, separate=True)
+    inputs = problem.estimate(seed=seed, target_error=0.05).samples(1000)
+    assert (separate.performance(inputs) <= 0).double().mean(0).min() > 0.04  # truly 0.11 or more
+
+
 def test_a_mode_is_found_behind_one_that_every_wide_sample_meets():
     radius = stats.chi2(30).isf(3e-6)
 
