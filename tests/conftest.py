@@ -21,4 +21,6 @@ def device(request):
 @pytest.fixture(scope="session", autouse=True)
 def cache(tmp_path_factory):
     """The native engine builds everything anew, and leaves nothing in the user's own cache."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
