@@ -25,7 +25,7 @@ class _Schedule(NamedTuple):
     """A plan in NumPy, which is read without letting go of the GIL."""
 
     start: float  # the time of the state that it was made from
-    actions: np.ndarray  # (H + 1, B, A), of which the last is rest, for all but servos
+    actions: np.ndarray  # (H, B, A)
     gains: np.ndarray | None = None  # (H, B, A, S)
     path: np.ndarray | None = None  # (H, B, S)
 
@@ -126,16 +126,16 @@ class Background:
             for x in (memory.sent[:, -1:], timeline.resting(memory))
         )
         self._last, self._returned = in_force[0], deque([(-math.inf, in_force[0])])
+        self._rest = rest[0]
         self._holds = False if timeline.holds is None else checks.array(timeline.holds)
-        self._schedule = _Schedule(now, rest)
+        self._schedule = _Schedule(now, rest[:0])
         return self._schedule
 
     def _action(self, schedule: _Schedule, given: Given, now: float) -> np.ndarray:
         steps = max(0, (now - schedule.start) / self._dt + _SLACK)
-        step = min(int(steps), len(schedule.actions) - 1)
+        if (step := int(steps)) >= len(schedule.actions):
+            return np.where(self._holds, self._last, self._rest)
         action, late = schedule.actions[step], steps - self._planner._problem.delay
-        if step == len(schedule.actions) - 1:
-            return np.where(self._holds, self._last, action)
         if schedule.gains is None or schedule.path is None or late < 0:
             return action.copy()
         # The path starts where the first action takes effect, and is known only at whole steps.
@@ -188,9 +188,7 @@ class Background:
         planner._commit(taken)
         assert taken.details is not None
         chosen, timeline = taken.details.memory, planner._engine.eager.timeline
-        steps = timeline.planned(chosen, timeline.actions.range)
-        rest = timeline.resting(chosen).permute(1, 2, 0)[..., None]
-        actions = self._as_actions(torch.cat([steps, rest]))
+        actions = self._as_actions(timeline.planned(chosen, timeline.actions.range))
         feedback = []
         if chosen.feedback is not None:
             gains, path = chosen.feedback

@@ -104,7 +104,7 @@ class Sampler:
 
     def steps(self, memory: Memory, samples: Tensor, within: Range) -> Tensor:
         """What `sample` gave, at each step: (H, A, B, N)."""
-        if isinstance(self.timeline.curve, Spline) or (self.overshoot and not within.is_whole):
+        if isinstance(self.timeline.curve, Spline) or self._overshoots(within):
             return self.timeline.steps(memory, samples, within)
         return samples
 
@@ -228,10 +228,13 @@ class Sampler:
         move = new.mean - old.mean
         return move.clamp(-self.longest_move, self.longest_move) if self.problem.adapts else move
 
+    def _overshoots(self, within: Range) -> bool:
+        return self.overshoot != 0 and not within.is_whole
+
     def _loosened(self, within: Range) -> Range:
         """The range of samples. A mean of clipped ones would never reach the bounds of a call."""
         space = self.actions.range
-        if within.is_whole or not self.overshoot:
+        if not self._overshoots(within):
             return within
         slack = self.overshoot * (within.highest - within.lowest).clamp(max=2)
         lowest, highest = space.clip(within.lowest - slack), space.clip(within.highest + slack)

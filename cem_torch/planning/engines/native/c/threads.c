@@ -20,9 +20,8 @@
 typedef void Task(void *job, int item, int worker);
 
 #define LONGEST_PAUSE 1.0 /* seconds */
-#define WATCHFUL                                                                                   \
-    1e-4 /* seconds for which a thread stays awake, since waking takes about as long               \
-          */
+/* Seconds for which a thread stays awake, since waking takes about as long. */
+#define WATCHFUL 1e-4
 #define STACK_BYTES (8 << 20)
 
 typedef struct {
