@@ -81,15 +81,11 @@ def test_run_falls_back_on_copies_of_the_environment(run):
     assert (result["particles"], result["engine"]) == (None, "eager")
 
 
-def test_an_environment_of_a_module_that_cannot_be_pickled_is_solved(run):
-    out = run("mine:Locked --horizon 3 --samples 16").out
+@pytest.mark.parametrize("name", ["mine:Locked", "mine:Walk-v2", "mine:Walk"])
+def test_an_environment_of_a_module_that_cannot_be_pickled_is_solved(run, name):
+    out = run(f"{name} --horizon 3 --samples 16").out
     assert "return -1.0 in 4 steps" in out
     assert "untuned settings" in out
-
-
-@pytest.mark.parametrize("name", ["mine:Walk-v2", "mine:Walk"])
-def test_an_id_that_a_module_registers_is_found(run, name):
-    assert "in 4 steps" in run(f"{name} --horizon 4 --samples 3 --iterations 1").out
 
 
 def test_a_random_environment_gets_particles_and_the_best_bet(run):
