@@ -1,4 +1,4 @@
-"""Pictures of searches, estimates and plans. Each draws on `ax` or a new figure, and returns it."""
+"""Pictures of searches, estimates, plans and learning. Each returns `ax`, or new axes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from cem_torch.extras import require
 from cem_torch.optimisation.result import Result
 from cem_torch.planning.plan import Plan
 
-__all__ = ["convergence", "levels", "probabilities", "rollouts", "search_path"]
+__all__ = ["convergence", "learning_curve", "levels", "probabilities", "rollouts", "search_path"]
 
 
 def convergence(
@@ -119,6 +119,28 @@ def levels(estimate: Estimate, *, ax: Any = None) -> Any:
         ax.errorbar(estimate.levels[-1], estimate.value, bars, fmt="*", ms=12, label="estimate")
     ax.set(xlabel="level", ylabel="probability of reaching it")
     ax.legend()
+    return ax
+
+
+def learning_curve(agent: Any, *, label: str | None = None, ax: Any = None) -> Any:
+    """The return of each episode that a `learning.Agent` finished, and their running mean.
+
+    A `label` names the curve in a legend, for several agents on one `ax`.
+    """
+    if not isinstance(getattr(agent, "curve", None), list):
+        raise TypeError(f"learning_curve takes a learning.Agent, got {type(agent).__name__}")
+    finished = [episode for episode in agent.curve if episode["finished"]]
+    steps, returns = (np.array([e[key] for e in finished], float) for key in ("steps", "return"))
+    # The mean is over the episodes that ended within the last tenth of the run.
+    first = np.searchsorted(steps, steps - steps.max(initial=0) / 10, side="right")
+    sums = np.append(0, returns.cumsum())
+    last = np.searchsorted(steps, steps, side="right")
+    ax = _axes(ax)
+    [line] = ax.plot(steps, (sums[last] - sums[first]) / (last - first), label=label)
+    ax.plot(steps, returns, ".", color=line.get_color(), alpha=0.4)
+    ax.set(xlabel="real steps", ylabel="return of an episode")
+    if label is not None:
+        ax.legend()
     return ax
 
 

@@ -1,15 +1,21 @@
 """Stored state: plain dicts of tensors and numbers, marked with a kind and a format version."""
 
+import io
+import os
+import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cem_torch.tree import Tree, leaves, tree_map
 
-__all__ = ["check", "pack"]
+__all__ = ["check", "pack", "read"]
 
-_CHANGED = {"Planner": 2, "Search": 2}  # the kinds whose format is past its first version
+# The kinds whose format is past its first version.
+_CHANGED = {"Planner": 2, "Search": 2, "Ensemble": 2, "Buffer": 2}
 
 
 def version_of(kind: str) -> int:
@@ -37,6 +43,31 @@ def check(kind: str, stored: Any, **settings: Any) -> None:
             raise ValueError(
                 f"the stored {kind} has {name}={stored.get(name)!r}, and this one has {value!r}"
             )
+
+
+def write(stored: dict[str, Any], path: str | os.PathLike) -> None:
+    """Atomically: whenever the process dies, `path` holds the old state or the new."""
+    path = Path(path).resolve()
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save(stored, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike) -> Any:
+    """The contents of a file, on the host. Damage is refused, and no code from the file is run."""
+    contents = Path(path).read_bytes()
+    try:
+        if damaged := zipfile.ZipFile(io.BytesIO(contents)).testzip():  # torch skips checksums
+            raise zipfile.BadZipFile(damaged)
+        return torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
+    except Exception as error:  # each kind of damage raises its own type
+        raise ValueError(f"{path} is truncated, damaged or not a checkpoint") from error
 
 
 def flatten(tree: Tree) -> list[Tensor]:

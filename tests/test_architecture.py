@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"checks", "tree", "extras"},
     {"functions", "inputs", "limits", "parallel", "storage"},
-    {"distributions"},
+    {"distributions", "compiler"},
     {"step", "smoothing", "evaluation"},
     {"optimisation", "optim", "estimation", "planning"},
     {"learning", "simulators", "plot"},

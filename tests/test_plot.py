@@ -34,6 +34,15 @@ def test_probabilities_show_each_iteration():
     np.testing.assert_allclose(table[-1], result.distribution.probs)
 
 
+def test_a_learning_curve_shows_finished_episodes_and_their_recent_mean():
+    agent = cem.learning.Agent("CartPole-v1", seed=0)
+    ends = [(10, 1), (95, 2), (100, 6), (104, 50)]
+    agent.curve = [{"steps": n, "return": x, "finished": n <= 100} for n, x in ends]
+    mean, points = cem.plot.learning_curve(agent).lines
+    assert points.get_xydata().tolist() == [[10, 1], [95, 2], [100, 6]]
+    assert mean.get_ydata().tolist() == [1, 2, 4]
+
+
 def test_rollouts_show_the_plan_over_its_samples():
     plan = planner(num_envs=2).plan(START.repeat(2, 1), samples=True)
     lines = cem.plot.rollouts(plan, x=0, y=1, env=1).lines

@@ -1,7 +1,8 @@
-"""Dynamics learned from data: collect into a `Buffer`, `fit` an `Ensemble`, and plan with it."""
+"""Models learned from data: an `Agent` that learns by acting, and the `Ensemble` under it."""
 
+from cem_torch.learning.agent.agent import Agent
 from cem_torch.learning.buffer import Buffer
 from cem_torch.learning.ensemble import Ensemble
 from cem_torch.learning.training import Fit, fit
 
-__all__ = ["Buffer", "Ensemble", "Fit", "fit"]
+__all__ = ["Agent", "Buffer", "Ensemble", "Fit", "fit"]

@@ -24,7 +24,8 @@ class Buffer:
         self._capacity = checks.integer("capacity", capacity)
         self._actions = ActionFeatures(action_space).cpu()
         shape = state_shape(observation_space)
-        shapes = {"state": shape, "action": self._actions.shape, "next_state": shape, "reward": ()}
+        shapes = {"state": shape, "action": self._actions.shape, "next_state": shape}
+        shapes |= {"reward": (), "terminated": ()}
         self._fields = {
             name: torch.empty(0, *shape, dtype=torch.float64, device="cpu")
             for name, shape in shapes.items()
@@ -35,17 +36,20 @@ class Buffer:
         return min(self._added, self._capacity)
 
     @torch.inference_mode(False)  # or the fields could not be written outside it
-    def add(self, state: Any, action: Any, next_state: Any, reward: Any = None) -> None:
+    def add(
+        self, state: Any, action: Any, next_state: Any, reward: Any = None, terminated: Any = None
+    ) -> None:
         """Copy in one transition, or N of them if every argument leads with N.
 
+        `terminated` says that the task ended in `next_state`, which a time limit does not count as.
         A NaN or infinite value, or a choice outside the space, is refused and nothing is added.
         """
         given = {"state": state, "action": action, "next_state": next_state}
-        if reward is not None:
-            given["reward"] = reward
-        batch = self._checked(given)
+        optional = {"reward": reward, "terminated": terminated}
+        batch = self._checked(given | {k: x for k, x in optional.items() if x is not None})
         count = len(batch["state"])
         batch.setdefault("reward", batch["state"].new_full((count,), torch.nan))
+        batch.setdefault("terminated", batch["state"].new_zeros(count))
         end = self._added + count
         slots = torch.arange(self._added, end, device="cpu")[-self._capacity :] % self._capacity
         for name, field in self._fields.items():
@@ -57,9 +61,9 @@ class Buffer:
         self._added = end
 
     def tensors(self) -> dict[str, Tensor]:
-        """Copies of `state`, `action`, `next_state` and `reward` (NaN if not given), (N, ...).
+        """Copies of `state`, `action`, `next_state`, `reward` and `terminated`, (N, ...) each.
 
-        A transition keeps its row for as long as it is held.
+        A reward that was not given is NaN. A transition keeps its row for as long as it is held.
         """
         return {name: field[: len(self)].clone() for name, field in self._fields.items()}
 
@@ -72,9 +76,11 @@ class Buffer:
         """Replace the contents. State that does not fit is refused, and nothing is changed."""
         storage.check("Buffer", stored, **self._settings())
         added = checks.integer("the stored Buffer's count", stored.get("added"), 0)
-        fields = {}
+        fields, found = {}, dict(stored.get("fields", {}))
+        if stored["format_version"] == 1:
+            found["terminated"] = torch.zeros(min(added, self._capacity), device="cpu")
         for name, field in self._fields.items():
-            value = stored.get("fields", {}).get(name)
+            value = found.get(name)
             shape = (min(added, self._capacity), *field.shape[1:])
             if not isinstance(value, Tensor) or value.shape != shape:
                 raise ValueError(f"the stored Buffer is damaged: it has no {name} of shape {shape}")
@@ -83,8 +89,13 @@ class Buffer:
             raise ValueError("the stored Buffer holds actions that are not in this action space")
         self._fields, self._added = fields, added
 
+    def _take(self, numbers: Tensor) -> dict[str, Tensor]:
+        """Transitions by their numbers (N,), which count all that were ever added."""
+        rows = numbers % self._capacity
+        return {name: field.index_select(0, rows) for name, field in self._fields.items()}
+
     def _settings(self) -> dict[str, Any]:
-        shapes = [list(field.shape[1:]) for field in self._fields.values()]
+        shapes = [list(field.shape[1:]) for field in self._fields.values()][:4]  # as in version 1
         return {"capacity": self._capacity, "shapes": shapes}
 
     def _checked(self, given: dict[str, Any]) -> dict[str, Tensor]:
@@ -100,4 +111,6 @@ class Buffer:
         batch = values if batched else {name: value[None] for name, value in values.items()}
         if not self._actions.knows(batch["action"]):
             raise ValueError(f"action must be in the action space, got {given['action']}")
+        if "terminated" in batch and not {*batch["terminated"].tolist()} <= {0, 1}:
+            raise ValueError(f"terminated must be true or false, got {given['terminated']}")
         return batch

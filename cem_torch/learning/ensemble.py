@@ -1,15 +1,19 @@
 """A probabilistic ensemble, in the manner of PETS (Chua et al., 2018)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
 from cem_torch import checks, storage
+from cem_torch.learning.angles import Angles
 from cem_torch.learning.network import Networks, Normaliser
 from cem_torch.learning.spaces import ActionFeatures, state_shape
+
+_LOG_STD_RANGE = (-5.0, 1.0)  # for targets of unit variance
 
 
 class Ensemble(nn.Module):
@@ -21,8 +25,15 @@ class Ensemble(nn.Module):
         members: The number of networks, E.
         hidden: The width of each hidden layer. With none, the mean is linear.
         reward: Also learn the reward, which `cost` then offers to the planner.
+        ending: Also learn the chance that the task ends, which `step` gives.
+        dynamics: `(state, action) -> next state`, which may be somewhat wrong. The networks then
+            learn only its error.
         seed: Of the first weights. None draws one from torch's global generator.
     """
+
+    # The networks' outputs are the change of state, the reward, the reward if the step is the
+    # last, and a choice between going on and ending. The columns of a choice hold logits.
+    _is_choice: Tensor
 
     def __init__(
         self,
@@ -32,22 +43,34 @@ class Ensemble(nn.Module):
         members: int = 5,
         hidden: Sequence[int] = (64, 64),
         reward: bool = False,
+        ending: bool = False,
+        dynamics: Callable[[Tensor, Tensor], Tensor] | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(hidden, Sequence):
             raise TypeError(f"hidden must be a sequence of widths, got {hidden!r}")
         checks.choice("reward", reward, (False, True))
+        checks.choice("ending", ending, (False, True))
+        checks.function("dynamics", dynamics, optional=True)
         self.members = checks.integer("members", members)
         self.hidden = tuple(checks.integer("each of hidden", width) for width in hidden)
-        self.learns_reward = reward
+        self.learns_reward, self._learns_ending = reward, ending
+        vars(self)["_known"] = dynamics  # as no child, so that it is neither trained nor stored
         self._shape = state_shape(observation_space)
-        self._size = math.prod(self._shape)
-        self._actions = ActionFeatures(action_space)
-        inputs, outputs = self._size + self._actions.size, self._size + reward
+        self._size = size = math.prod(self._shape)
+        self._actions, self._angles = ActionFeatures(action_space), Angles(size)
+        self._widths = [size, reward * (1 + ending), 2 * ending]
+        inputs = size * (1 if dynamics is None else 2) + self._actions.size
+        outputs = sum(self._widths)
+        self._state_choices: list[slice] = getattr(observation_space, "groups", [])
+        self._choices = self._state_choices + [slice(outputs - 2, outputs)] * ending
+        self.register_buffer("_is_choice", torch.zeros(outputs, dtype=torch.bool), persistent=False)
+        for columns in self._choices:
+            self._is_choice[columns] = True
         self._inputs, self._outputs = Normaliser(inputs), Normaliser(outputs)
         generator = torch.Generator(torch.get_default_device()).manual_seed(checks.seed(seed))
-        self._networks = Networks(self.members, [inputs, *self.hidden, outputs], generator)
+        self._networks = Networks(self.members, [inputs, *self.hidden, 2 * outputs], generator)
 
     def forward(
         self, state: Tensor, action: Tensor, noise: Tensor | None = None, num_particles: int = 1
@@ -57,28 +80,37 @@ class Ensemble(nn.Module):
         The rows are `num_particles` equal blocks, and block p is predicted by member p % E.
         `noise` holds standard normals shaped like `state`; without it the result is the mean.
         """
-        change, log_std = self._gaussian(self._features(state, action), num_particles)
-        change, log_std = change[:, : self._size], log_std[:, : self._size]
-        if noise is not None:
-            change = change.addcmul(log_std.exp(), noise.reshape(change.shape))
-        return state + self._restore(change, slice(self._size)).view(state.shape)
+        return self.step(state, action, noise, num_particles)[0]
 
     def cost(self, state: Tensor, action: Tensor, num_particles: int = 1) -> Tensor:
         """Minus the expected reward, (M,). Members share the rows as in `forward`."""
-        if not self.learns_reward:
+        if (reward := self.step(state, action, None, num_particles)[1]) is None:
             raise ValueError("this Ensemble has no cost: make it with reward=True")
-        mean, _ = self._gaussian(self._features(state, action), num_particles)
-        return -self._restore(mean[:, -1], -1)
+        return -reward
+
+    def step(
+        self, state: Tensor, action: Tensor, noise: Tensor | None = None, num_particles: int = 1
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """As `forward`, with the expected reward (M,) and the chance of ending (M,), if learned."""
+        flat, action = self._flat(state, action)
+        if num_particles < 1 or len(flat) % num_particles:
+            raise ValueError(f"num_particles must divide the {len(flat)} rows, got {num_particles}")
+        flat, action = (x.unflatten(0, (num_particles, -1)) for x in (flat, action))
+        noise = None if noise is None else noise.reshape(flat.shape)
+        following, *rest = self._step(self._angles(flat), action, noise)
+        reward, ending = (None if x is None else x.flatten() for x in rest)
+        return following.reshape(state.shape), reward, ending
 
     def predict(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         """Every member's mean and std of the next state, (E, M, ...) each."""
-        features = self._features(state, action).repeat(self.members, 1)
+        flat, flat_action = (x.expand(self.members, -1, -1) for x in self._flat(state, action))
         if not self._actions.knows(action):
             raise ValueError(f"action must be in the action space, got {action}")
-        change, log_std = self._gaussian(features, self.members)
-        columns, shape = slice(self._size), (self.members, *state.shape)
-        mean = state + self._restore(change[:, columns], columns).view(shape)
-        return mean, (log_std.exp() * self._outputs.std)[:, columns].reshape(shape)
+        base, features = self._features(self._angles(flat), flat_action)
+        mean, log_std = gaussian(self._networks(self._inputs(features)))
+        mean = self._reached(base, self._outputs.restore(mean)[..., : self._size], None)
+        std = log_std[..., : self._size].exp() * self._noise_unit()
+        return mean.reshape(self.members, *state.shape), std.reshape(self.members, *state.shape)
 
     def get_extra_state(self) -> Tensor:
         """The format version and the kind of action; a tensor, like the rest of the state."""
@@ -89,8 +121,16 @@ class Ensemble(nn.Module):
         stored = storage.pack("Ensemble", format_version=version, discrete_actions=bool(discrete))
         storage.check("Ensemble", stored, discrete_actions=self._actions.discrete)
 
-    def _features(self, state: Tensor, action: Tensor) -> Tensor:
-        """The networks' inputs (M, F), before they are normalised."""
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:
+        """Format version 1 knew no angles."""
+        if (extra := state.get(f"{prefix}_extra_state")) is not None and extra[0] == 1:
+            for name, _ in self._angles.named_buffers():
+                like = state.get(f"{prefix}_inputs.mean", self._inputs.mean)
+                state[f"{prefix}_angles.{name}"] = like.new_zeros(self._size)
+        super()._load_from_state_dict(state, prefix, *rest, **more)
+
+    def _flat(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        """The arguments of a call, checked, as (M, S) and (M, A)."""
         if not isinstance(state, Tensor) or not isinstance(action, Tensor):
             found = f"{type(state).__name__} and {type(action).__name__}"
             raise TypeError(f"state and action must be tensors, got {found}")
@@ -100,16 +140,58 @@ class Ensemble(nn.Module):
                 f"expected a batch of states of shape {self._shape} and of actions of shape "
                 f"{self._actions.shape}, got {tuple(state.shape)} and {tuple(action.shape)}"
             )
-        features = [state.reshape(*rows, self._size), self._actions(action)]
-        return torch.cat(features, 1).to(self._inputs.mean)
+        size = math.prod(self._actions.shape)
+        return state.reshape(*rows, self._size), action.reshape(*rows, size)
 
-    def _gaussian(self, features: Tensor, blocks: int) -> tuple[Tensor, Tensor]:
-        """The normalised outputs' mean and log std, (M, outputs) each."""
-        if blocks < 1 or len(features) % blocks:
-            raise ValueError(f"num_particles must divide the {len(features)} rows, got {blocks}")
-        mean, log_std = self._networks(self._inputs(features).unflatten(0, (blocks, -1)))
-        return mean.flatten(0, 1), log_std.flatten(0, 1)
+    def _step(self, state: Tensor, action: Tensor, noise: Tensor | None) -> tuple[Tensor, Any, Any]:
+        """`step` on flat blocks (P, N, ...), whose angles are in range."""
+        base, features = self._features(state, action)
+        mean, raw = self._networks(self._inputs(features)).chunk(2, -1)
+        change, rewards, logits = self._outputs.restore(mean).split(self._widths, -1)
+        if noise is not None:
+            std = _bounded(raw.detach()[..., : self._size]).exp() * self._noise_unit()
+            change = change.addcmul(std, noise)
+        ending = (logits[..., 1] - logits[..., 0]).sigmoid() if self._learns_ending else None
+        reward = None
+        if self.learns_reward:
+            reward = rewards[..., 0] if ending is None else torch.lerp(*rewards.unbind(-1), ending)
+        return self._reached(base, change, noise), reward, ending
 
-    def _restore(self, outputs: Tensor, columns: slice | int) -> Tensor:
-        """Some columns of the normalised outputs, in the data's own units."""
-        return self._outputs.mean[columns].addcmul(outputs, self._outputs.std[columns])
+    def _features(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        """The state (..., S) that the change is added to, and the networks' inputs (..., F)."""
+        base, features = state, [state, self._actions(action)]
+        if self._known is not None:
+            given = action.long() if self._actions.discrete else action.to(state.dtype)
+            given = given.reshape(-1, *self._actions.shape)
+            base = self._known(state.reshape(-1, *self._shape).clone(), given.clone())
+            base = base.reshape(state.shape)
+            features.append(self._angles.shortest(base - state))  # errors often grow with it
+        return base, torch.cat(features, -1).to(self._inputs.mean)
+
+    def _noise_unit(self) -> Tensor:
+        return (self._outputs.std * ~self._is_choice)[: self._size]
+
+    def _reached(self, base: Tensor, change: Tensor, noise: Tensor | None) -> Tensor:
+        """The next state. Each choice in it is drawn by `noise`, or else is the likeliest."""
+        state = self._angles(base + change)
+        for columns in self._state_choices:
+            scores = logits = change[..., columns]
+            if noise is not None:  # as Gumbel's
+                scores = logits - (-torch.special.log_ndtr(noise[..., columns])).log()
+            drawn = (scores == scores.amax(-1, keepdim=True)).to(state.dtype)
+            if logits.requires_grad:  # it takes the gradient of the chances
+                chances = logits.log_softmax(-1).exp()
+                drawn = drawn + (chances - chances.detach())
+            state[..., columns] = drawn
+        return state
+
+
+def gaussian(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """What the networks gave as a mean and a log std, both normalised."""
+    mean, raw = outputs.chunk(2, -1)
+    return mean, _bounded(raw)
+
+
+def _bounded(raw: Tensor) -> Tensor:
+    low, high = _LOG_STD_RANGE
+    return low + softplus(high - low - softplus(high - raw.contiguous()))

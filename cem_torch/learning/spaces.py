@@ -3,15 +3,16 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+
+from cem_torch.learning.observations import Observations, choices_of
 
 
 def state_shape(space: Any) -> tuple[int, ...]:
     from gymnasium import spaces  # on use, to keep `import cem_torch` quick
 
-    if not isinstance(space, spaces.Box):
+    if not isinstance(space, (spaces.Box, Observations)):
         raise TypeError(f"observation_space must be a Gymnasium Box, got {space!r}")
     return space.shape
 
@@ -23,8 +24,15 @@ class ActionFeatures(nn.Module):
     value: Tensor  # (size,) the choice that it stands for
 
     def __init__(self, space: Any) -> None:
+        from gymnasium import spaces
+
         super().__init__()
-        choices = _choices(space)
+        self.choices = choices = choices_of(space)
+        if not choices and not isinstance(space, spaces.Box):
+            raise TypeError(
+                "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, "
+                f"got {space!r}"
+            )
         pairs = [(column, value) for column, values in enumerate(choices) for value in values]
         self.shape: tuple[int, ...] = tuple(space.shape)
         self.discrete = bool(choices)
@@ -34,27 +42,10 @@ class ActionFeatures(nn.Module):
         self.register_buffer("value", table[:, 1].clone(), persistent=False)
 
     def forward(self, action: Tensor) -> Tensor:
-        """The features (M, size) of actions (M, ...); boolean for choices."""
-        flat = action.reshape(len(action), math.prod(self.shape))
-        return flat.index_select(1, self.column) == self.value if self.discrete else flat
+        """The features (..., size) of flattened actions (..., A); boolean for choices."""
+        return action.index_select(-1, self.column) == self.value if self.discrete else action
 
     def knows(self, action: Tensor) -> bool:
         """Whether every choice among actions (M, ...) is one that the space has."""
-        return not self.discrete or int(self(action).sum()) == action.numel()
-
-
-def _choices(space: Any) -> list[range]:
-    """The values of each entry of a flattened discrete action; no entries for a Box."""
-    from gymnasium import spaces
-
-    if isinstance(space, spaces.Box):
-        return []
-    if isinstance(space, spaces.MultiBinary):
-        return [range(2)] * math.prod(space.shape)
-    if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)):
-        sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
-        return list(map(range, np.ravel(space.start), np.ravel(space.start + sizes)))
-    raise TypeError(
-        "action_space must be a Gymnasium Box, Discrete, MultiDiscrete or MultiBinary, "
-        f"got {space!r}"
-    )
+        flat = action.reshape(-1, math.prod(self.shape))
+        return not self.discrete or int(self(flat).sum()) == action.numel()

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
+from cem_torch.learning import likelihood
 from cem_torch.learning.buffer import Buffer
 from cem_torch.learning.ensemble import Ensemble
-from cem_torch.learning.network import Networks
 
 _CHECK_EVERY = 50  # updates
 _PROGRESS = 0.01  # the least fall of a held-out loss that counts, in nats an output
@@ -67,14 +67,14 @@ def fit(
     if len(buffer) < 2:
         raise ValueError(f"buffer must hold at least 2 transitions, got {len(buffer)}")
 
-    best = copy.deepcopy(model)
-    inputs, targets = _normalise(best, buffer)
+    best = _copy_of(model)
+    inputs, targets = likelihood.adapt(best, buffer.tensors())
     generator = torch.Generator(inputs.device).manual_seed(checks.seed(seed))
     training, held_out = _split(len(buffer), holdout_fraction, inputs.device)
-    test = inputs[held_out].expand(model.members, -1, -1), targets[held_out]
-    networks = copy.deepcopy(best._networks).requires_grad_()
-    optimizer = torch.optim.Adam(networks.parameters(), betas=(0.9, 0.99), fused=True)
-    lowest, _ = _evaluate(networks, *test)
+    test = inputs[held_out], targets[held_out]
+    trained = _copy_of(best).requires_grad_()
+    optimizer = torch.optim.Adam(trained.parameters(), betas=(0.9, 0.99), fused=True)
+    lowest, _ = likelihood.evaluate(trained, *test)
     improved = 0
     for update in range(1, max_updates + 1):
         optimizer.param_groups[0]["lr"] = learning_rate * (1 - (update - 1) / max_updates)
@@ -84,41 +84,24 @@ def fit(
         ]
         with torch.enable_grad():
             optimizer.zero_grad()
-            mean, log_std = networks(inputs[rows])
-            _objective(mean, log_std, targets[rows]).backward()
+            likelihood.objective(model, trained._networks(inputs[rows]), targets[rows]).backward()
         optimizer.step()
         if update % _CHECK_EVERY and update < max_updates:
             continue
-        loss, _ = _evaluate(networks, *test)
+        loss, _ = likelihood.evaluate(trained, *test)
         if (loss < lowest - _PROGRESS).any():
             improved = update
-        _copy_members(loss < lowest, networks, best._networks)
+        _copy_members(loss < lowest, trained, best)
         lowest = lowest.fmin(loss)
         if update - improved >= patience:
             break
     model.load_state_dict(best.state_dict())
-    return Fit(update, *_evaluate(model._networks, *test))
+    return Fit(update, *likelihood.evaluate(model, *test))
 
 
-def _normalise(model: Ensemble, buffer: Buffer) -> tuple[Tensor, Tensor]:
-    """Adapt the model's normalisers, and give its normalised inputs and targets, (N, ...) each."""
-    data, like = buffer.tensors(), model._inputs.mean
-    action = data["action"].to(like)
-    inputs = model._features(data["state"].to(like), action)
-    if not model._actions.knows(action):
-        raise ValueError("the buffer holds actions that are not in the model's action space")
-    targets = (data["next_state"] - data["state"]).reshape(len(buffer), -1)
-    if model.learns_reward:
-        if data["reward"].isnan().any():
-            raise ValueError("the model learns the reward, and a transition was added without one")
-        targets = torch.cat([targets, data["reward"][:, None]], 1)
-    targets = targets.to(like)
-    model._inputs.adapt(inputs, constant_std=1.0)
-    model._outputs.adapt(targets, constant_std=1e-12)  # so that it is predicted not to vary
-    inputs, targets = model._inputs(inputs), model._outputs(targets)
-    if not all(x.isfinite().all() for x in (inputs, targets, *model.buffers())):
-        raise ValueError(f"the buffer holds values too large for {like.dtype}")
-    return inputs, targets
+def _copy_of(model: Ensemble) -> Ensemble:
+    """It shares the known dynamics, which need not be fit to copy."""
+    return copy.deepcopy(model, {id(model._known): model._known})
 
 
 def _split(count: int, fraction: float, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -131,29 +114,7 @@ def _split(count: int, fraction: float, device: torch.device) -> tuple[Tensor, T
     return rows[~held_out].to(device), rows[held_out].to(device)
 
 
-def _log_loss(mean: Tensor, log_std: Tensor, targets: Tensor) -> Tensor:
-    return ((targets - mean) / log_std.exp()) ** 2 / 2 + log_std + math.log(math.tau) / 2
-
-
-def _objective(mean: Tensor, log_std: Tensor, targets: Tensor) -> Tensor:
-    """The log loss weighted by the std, lest what is hard to predict be written off as noise.
-
-    This is beta-NLL (Seitzer et al., 2022) with beta = 1/2, and weights that sum to 1 for each
-    member, so that the gradient does not fade as the std shrinks.
-    """
-    weights = log_std.detach().flatten(1).softmax(1)
-    return (weights * _log_loss(mean, log_std, targets).flatten(1)).sum()
-
-
 @torch.no_grad()
-def _evaluate(networks: Networks, inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Each member's log loss and root-mean-square error, (E,) each."""
-    mean, log_std = networks(inputs)
-    loss = _log_loss(mean, log_std, targets).mean((1, 2))
-    return loss, (targets - mean).square().mean((1, 2)).sqrt()
-
-
-@torch.no_grad()
-def _copy_members(members: Tensor, source: Networks, target: Networks) -> None:
+def _copy_members(members: Tensor, source: Ensemble, target: Ensemble) -> None:
     for new, old in zip(source.parameters(), target.parameters(), strict=True):
         old[members] = new[members]

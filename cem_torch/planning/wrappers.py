@@ -37,9 +37,7 @@ class FollowVectorEnv(gym.vector.VectorWrapper):
     def __init__(self, env: gym.vector.VectorEnv, reset_planner: Callable[..., None]) -> None:
         super().__init__(env)
         self._reset_planner = reset_planner
-        # In older Gymnasium, vector environments share their metadata, so it may be another's.
-        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
+        self._mode = autoreset_mode(env)
         self._ended = np.zeros(env.num_envs, dtype=bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
@@ -58,6 +56,12 @@ class FollowVectorEnv(gym.vector.VectorWrapper):
             self._reset_planner(started)
         self._ended = ended
         return result
+
+
+def autoreset_mode(env: gym.vector.VectorEnv) -> AutoresetMode:
+    # In older Gymnasium, vector environments share their metadata, so it may be another's.
+    declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+    return AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
 
 
 def _flags(values: Any) -> np.ndarray:

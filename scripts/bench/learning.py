@@ -1,43 +1,100 @@
-"""The return of models learned from nothing, on reset seeds that training never used."""
+"""The agent on Gymnasium tasks, beside Stable-Baselines3's SAC, or its DQN for discrete actions.
+
+Each run is on one core, and is kept in FOLDER as it ends. A run that is there is not made again.
+"""
 
 import argparse
-import statistics
+import json
+import resource
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
 
-from cem_envs.evaluation import evaluate
-from cem_envs.learning.learner import Learner
+import gymnasium as gym
+import torch
 
-STEPS = {"Pendulum-v1": 1000, "CartPole-v1": 2000}
+import cem_torch as cem
+
+STEPS = {
+    "HalfCheetah-v5": 30_000,
+    "Hopper-v5": 30_000,
+    "LunarLanderContinuous-v3": 30_000,
+    "MountainCarContinuous-v0": 15_000,
+    "Acrobot-v1": 15_000,
+    "Reacher-v5": 10_000,
+    "InvertedDoublePendulum-v5": 5_000,
+    "CartPole-v1": 5_000,
+    "Pendulum-v1": 2_000,
+}
+STAGES = 6  # of a run, after each of which it is scored
 
 
-def measure(name: str, seed: int, reset_seeds: range) -> tuple[float, float]:
-    """The mean return after one run of learning, and the seconds that learning took."""
-    start = time.perf_counter()
-    learner = Learner(name, seed=seed)
-    for _ in learner.rounds(STEPS[name]):
-        pass
-    seconds = time.perf_counter() - start
-    return statistics.fmean(evaluate(learner.task, reset_seeds, seed=seed)), seconds
+def returns(name: str, act: Callable, reset: Callable = lambda: None) -> list[float]:
+    """Over the reset seeds 0 to 9, or 0 to 19 on Pendulum."""
+    env, totals = gym.make(name), []
+    for seed in range(20 if name == "Pendulum-v1" else 10):
+        (observation, _), total, over = env.reset(seed=seed), 0.0, False
+        reset()
+        while not over:
+            observation, reward, terminated, truncated, _ = env.step(act(observation))
+            total, over = total + float(reward), terminated or truncated
+        totals.append(total)
+    return totals
+
+
+def agent(name: str, seed: int) -> tuple[Callable, Callable]:
+    """A function that learns for some steps, and one that scores what was learned."""
+    learner = cem.learning.Agent(name, seed=seed)
+    return learner.learn, lambda: {
+        "planner": returns(name, learner, learner.reset),
+        "policy": returns(name, learner.policy),
+    }
+
+
+def peer(name: str, seed: int) -> tuple[Callable, Callable]:
+    from stable_baselines3 import DQN, SAC
+
+    env = gym.make(name)
+    kind = SAC if isinstance(env.action_space, gym.spaces.Box) else DQN
+    learner = kind("MlpPolicy", env, seed=seed, device="cpu")
+    return (
+        lambda steps: learner.learn(steps, reset_num_timesteps=False),
+        lambda: {"policy": returns(name, lambda x: learner.predict(x, deterministic=True)[0])},
+    )
+
+
+def run(who: Callable, name: str, seed: int, path: Path) -> None:
+    torch.set_num_threads(1)
+    (learn, score), stages, steps = who(name, seed), [], 0
+    for stage in range(1, STAGES + 1):
+        more, start = stage * STEPS[name] // STAGES - steps, time.perf_counter()
+        learn(more)
+        steps += more
+        stages.append({"steps": steps, "seconds": time.perf_counter() - start, **score()})
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    path.write_text(json.dumps({"stages": stages, "gigabytes": gigabytes}))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--env", choices=STEPS, help="default: all")
-    parser.add_argument("--runs", type=int, default=5, help="training seeds")
-    parser.add_argument("--first-seed", type=int, default=0, help="of training and of the resets")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--envs", nargs="+", choices=STEPS, default=list(STEPS))
+    parser.add_argument("--seeds", nargs="*", type=int, default=[0, 1, 2])
+    parser.add_argument("--peer-seeds", nargs="*", type=int, default=[0])
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     args = parser.parse_args()
-    seeds = range(args.first_seed, args.first_seed + args.runs)
-    reset_seeds = range(args.first_seed, args.first_seed + 20)
-
-    print("| Environment | Real steps | Median | Mean return of each run | Slowest run |")
-    print("|---|--:|--:|---|--:|")
-    for name in [args.env] if args.env else STEPS:
-        returns, seconds = zip(*(measure(name, seed, reset_seeds) for seed in seeds), strict=True)
-        print(
-            f"| {name} | {STEPS[name]:,} | {statistics.median(returns):.1f} "
-            f"| {', '.join(f'{value:.1f}' for value in returns)} | {max(seconds):.0f} s |",
-            flush=True,
-        )
+    args.folder.mkdir(parents=True, exist_ok=True)
+    runs = [
+        (who, name, seed, args.folder / f"{name}-{who.__name__}-{seed}.json")
+        for name in args.envs
+        for who, seeds in ((agent, args.seeds), (peer, args.peer_seeds))
+        for seed in seeds
+    ]
+    with ProcessPoolExecutor(args.jobs, get_context("spawn"), max_tasks_per_child=1) as pool:
+        for future in [pool.submit(run, *each) for each in runs if not each[-1].exists()]:
+            future.result()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import pytest
 import torch
 from plants import START, distance, drive, planner, slide
 
-from cem_torch.planning.engines.native import build
+from cem_torch.compiler import build
 
 SOURCE = "int answer(void) { return 42; }"
 

@@ -11,8 +11,8 @@ import pytest
 import torch
 from plants import START, distance, drive, planner, slide, stay
 
+from cem_torch.compiler import build
 from cem_torch.planning.engines import choice
-from cem_torch.planning.engines.native import build
 
 pytestmark = pytest.mark.filterwarnings("error")
 GAIN = 1.0

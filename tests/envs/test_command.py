@@ -5,6 +5,7 @@ import itertools
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import imageio.v2 as imageio
@@ -14,7 +15,9 @@ from gymnasium.envs.classic_control import CartPoleEnv
 
 import cem_envs
 from cem_envs.cli import main, options
-from cem_envs.learning.learner import Learner
+from cem_envs.learning.task import task_in
+
+STORED = Path(__file__).parent.parent / "stored"
 
 
 @pytest.fixture
@@ -95,8 +98,8 @@ def test_run_compiles_by_default_and_acts_as_without(command):
         (lambda: cem_envs.get("Acrobot-v1"), "cuda", None, False),
         (lambda: cem_envs.get("Acrobot-v1"), "cuda", True, True),
         (lambda: cem_envs.get("Hopper-v5"), None, None, False),
-        (lambda: Learner("Pendulum-v1", seed=0).task, None, None, True),
-        (lambda: Learner("Pendulum-v1", seed=0, hidden=(200, 200)).task, None, None, False),
+        (lambda: task_in(STORED / "learning_v1.pt", "Pendulum-v1"), None, None, True),
+        (lambda: task_in(STORED / "agent_v1.pt", "Pendulum-v1"), None, None, True),
     ],
 )
 def test_only_a_small_model_on_a_cpu_is_compiled_unasked(make, device, flag, compiles):

@@ -9,7 +9,7 @@ import pytest
 
 import cem_envs
 from cem_envs.cli import main
-from cem_envs.learning import checkpoint
+from cem_envs.learning.task import task_in
 
 STORED = Path(__file__).parent.parent / "stored" / "learning_v1.pt"
 MAIN = """
@@ -40,7 +40,7 @@ def test_the_exported_planner_plans_as_pythons(name, model, tmp_path, capsys):
     (folder / "main.c").write_text(MAIN)
     subprocess.run(["cc", "-std=c11", "main.c", "pilot.c", "-lm"], cwd=folder, check=True)
 
-    task = checkpoint.load(name, model).task if model else cem_envs.get(name)
+    task = task_in(model, name) if model else cem_envs.get(name)
     env = gym.make(name)
     state = task.observe(env, env.reset(seed=3)[0])
     context = task.context(env)
@@ -51,6 +51,13 @@ def test_the_exported_planner_plans_as_pythons(name, model, tmp_path, capsys):
     plan = task.planner(horizon=6, num_samples=32, method="mppi", seed=5).plan(state, context)
     assert abs(plan.actions).max() > 0.1
     assert np.frombuffer(done.stdout, np.float32) == pytest.approx(plan.actions.ravel(), abs=0.01)
+
+
+def test_an_agents_file_is_exported_with_the_budget_asked_for(tmp_path):
+    model = str(STORED.with_name("agent_v1.pt"))
+    assert main(["export", "Pendulum-v1", str(tmp_path), "--model", model, "--horizon", "4"]) == 0
+    header = (tmp_path / "planner.h").read_text()
+    assert "PLANNER_STATE_SIZE 3\n" in header and "PLANNER_HORIZON 4\n" in header
 
 
 def test_a_name_that_c_cannot_take_is_one_line_and_nothing_is_written(tmp_path, capsys):

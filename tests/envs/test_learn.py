@@ -15,14 +15,16 @@ import imageio.v2 as imageio
 import numpy as np
 import pytest
 import torch
+from agents import hurry
 from gymnasium.envs.classic_control import PendulumEnv
 
-from cem_envs.cli import main
-from cem_envs.evaluation import evaluate
-from cem_envs.learning import checkpoint, costs, learner
-from cem_torch.learning import fit
+from cem_envs.cli import learn, main
+from cem_envs.learning import earlier
+from cem_envs.learning.task import task_in
+from cem_torch.learning import Agent
 
 STORED = Path(__file__).parent.parent / "stored" / "learning_v1.pt"
+AGENT = STORED.with_name("agent_v1.pt")
 PENDULUM = "learn Pendulum-v1 --horizon 3 --samples 8 --json --no-compile"
 
 
@@ -59,10 +61,10 @@ def command(capsys, tmp_path, monkeypatch):
 
 
 def shorten(assign):
-    """Make a round of Pendulum one episode of 10 steps, and a brief fit."""
+    """Make an episode of Pendulum 10 steps, with a checkpoint after each."""
     assign(gym.spec("Pendulum-v1"), "max_episode_steps", 10)
-    assign(learner, "ROUND_STEPS", 10)
-    assign(learner, "fit", partial(fit, max_updates=10))
+    assign(learn, "SAVE_STEPS", 10)
+    hurry(assign)
 
 
 @pytest.fixture
@@ -90,26 +92,16 @@ def test_an_unknown_environment_is_solved_with_the_learned_reward(command, monke
     monkeypatch.setitem(
         gym.registry, "my/Corridor-v0", gym.envs.registration.EnvSpec("my/Corridor-v0", Corridor)
     )
-    monkeypatch.setattr(learner, "fit", partial(fit, max_updates=500))
-    status, out, _ = command("learn my/Corridor-v0 --steps 215 --horizon 3 --plot curve.png")
+    status, out, _ = command("learn my/Corridor-v0 --steps 305 --horizon 3 --plot curve.png")
     assert status == 0
-    *_, first_planned, unfinished, where = out.splitlines()
-    assert first_planned.split()[:2] == ["210", "-1.5"]  # the optimum: 0.75 + 0.5 + 0.25
+    _, _, first, *_, unfinished, where = out.splitlines()
+    assert first.endswith("random")
     assert unfinished.endswith("planned, unfinished")
     assert where.endswith("my-Corridor-v0.pt")
     assert imageio.imread("curve.png").std() > 0
     out = command("run my/Corridor-v0 --model my-Corridor-v0.pt --horizon 3 --episodes 4 --json")[1]
-    assert json.loads(out)["returns"] == [-1.5] * 4
+    assert json.loads(out)["returns"] == [-1.5] * 4  # the optimum: 0.75 + 0.5 + 0.25
     assert json.loads(out)["engine"] == "native"
-
-
-def test_cartpole_is_balanced_after_one_round_of_random_play(monkeypatch):
-    monkeypatch.setattr(gym.spec("CartPole-v1"), "max_episode_steps", 120)
-    monkeypatch.setattr(learner, "fit", partial(fit, max_updates=500))
-    student = learner.Learner("CartPole-v1", seed=0)
-    next(student.rounds(200))
-    assert max(episode["return"] for episode in student.curve) < 100
-    assert evaluate(student.task, [0, 1], seed=0, horizon=15) == [120, 120]
 
 
 def test_the_pendulums_cost_is_the_environments():
@@ -117,7 +109,7 @@ def test_the_pendulums_cost_is_the_environments():
     env.action_space.seed(0)
     for seed in range(20):
         observation, action = env.reset(seed=seed)[0], env.action_space.sample()
-        cost = costs.pendulum(torch.tensor(observation[None]), torch.tensor(action[None]))
+        cost = earlier.pendulum(torch.tensor(observation[None]), torch.tensor(action[None]))
         assert cost.item() == pytest.approx(-env.step(action)[1], rel=1e-5)
 
 
@@ -132,11 +124,11 @@ def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(command, short):
     assert resumed["curve"] == unbroken["curve"]
     assert [episode["steps"] for episode in resumed["curve"]] == [10, 20, 30, 40]
     assert sorted(os.listdir()) == ["Pendulum-v1.pt", "b.pt"]
-    models = (torch.load(name, weights_only=True)["model"] for name in os.listdir())
+    models = (torch.load(name, weights_only=True)["trainer"]["networks"] for name in os.listdir())
     torch.testing.assert_close(*models, rtol=0, atol=0)
 
 
-def test_ctrl_c_keeps_the_rounds_so_far(command, short, monkeypatch):
+def test_ctrl_c_keeps_the_episodes_so_far(command, short, monkeypatch):
     step, calls = PendulumEnv.step, itertools.count()
 
     def interrupted(self, action):
@@ -148,18 +140,36 @@ def test_ctrl_c_keeps_the_rounds_so_far(command, short, monkeypatch):
     status, out, _ = command(f"{PENDULUM} --plot curve.svg")
     assert (status, len(json.loads(out)["curve"])) == (130, 2)
     assert Path("curve.svg").exists()
-    assert len(checkpoint.load("Pendulum-v1", Path("Pendulum-v1.pt")).buffer) == 20
+    assert len(Agent.load("Pendulum-v1.pt").buffer) == 20
 
 
 def test_a_checkpoint_of_format_1_predicts_plans_and_resumes(command, short):
-    stored = checkpoint.load("Pendulum-v1", STORED)
-    data = stored.buffer.tensors()
+    stored = task_in(STORED, "Pendulum-v1")
+    data = torch.load(STORED, weights_only=True)["buffer"]["fields"]
     error = stored.model(data["state"], data["action"]) - data["next_state"]
     assert (error.abs().mean(0) < 0.05 * (data["next_state"] - data["state"]).std(0)).all()
     shutil.copy(STORED, "Pendulum-v1.pt")
     assert command("run Pendulum-v1 --model Pendulum-v1.pt --no-compile")[0] == 0
     curve = json.loads(command(f"{PENDULUM} --steps 210")[1])["curve"]
     assert [episode["steps"] for episode in curve] == [200, 210]
+    resumed = Agent.load("Pendulum-v1.pt").buffer.tensors()
+    assert all(torch.equal(resumed[name][:200], values) for name, values in data.items())
+
+
+def test_nan_from_the_environment_is_one_line_and_what_was_learned_is_saved(
+    command, short, monkeypatch
+):
+    step, calls = PendulumEnv.step, itertools.count()
+
+    def spoiled(self, action):
+        observation, *rest = step(self, action)
+        return observation * (np.nan if next(calls) == 25 else 1), *rest
+
+    monkeypatch.setattr(PendulumEnv, "step", spoiled)
+    status, _, err = command(PENDULUM)
+    assert (status, err.count("\n")) == (1, 1)
+    assert "observation must be finite" in err
+    assert Agent.load("Pendulum-v1.pt").steps == 25
 
 
 class MakesADirectory:
@@ -167,8 +177,8 @@ class MakesADirectory:
         return os.mkdir, ("made",)
 
 
-def edited(**changes):
-    return lambda path: torch.save(torch.load(STORED, weights_only=True) | changes, path)
+def edited(source=STORED, **changes):
+    return lambda path: torch.save(torch.load(source, weights_only=True) | changes, path)
 
 
 def flip_a_bit(path):
@@ -189,7 +199,10 @@ def flip_a_bit(path):
         (partial(torch.save, {"weight": torch.ones(1)}), "got something else"),
         (edited(format_version=2), "format version 2"),
         (edited(env="CartPole-v1"), "env='CartPole-v1'"),
-        (edited(model={}), "does not hold a whole model"),
+        (edited(model={}, buffer=None, settings={}), "does not hold a whole model"),
+        (edited(AGENT, format_version=2), "format version 2"),
+        (edited(AGENT, env="CartPole-v1"), "env='CartPole-v1'"),
+        (edited(AGENT, trainer={}), "does not hold a whole model"),
     ],
 )
 def test_a_bad_checkpoint_is_one_line_and_is_left_alone(command, job, write, message):
@@ -206,7 +219,7 @@ def test_a_bad_checkpoint_is_one_line_and_is_left_alone(command, job, write, mes
     ("line", "message"),
     [
         ("learn Pendulim-v1", "Pendulum"),
-        ("learn FrozenLake-v1", "must be a Gymnasium Box"),
+        ("learn CarRacing-v3", "does not learn from images"),
         ("learn Pendulum-v1 --steps 1", "--steps"),
         ("learn Pendulum-v1 --model absent/model.pt", "cannot write"),
         ("learn Pendulum-v1 --model old.pt --seed 7", "--seed 0"),

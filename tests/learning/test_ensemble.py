@@ -152,5 +152,5 @@ def test_stored_weights_of_a_newer_format_or_another_kind_of_action_are_refused(
     with pytest.raises(ValueError, match="discrete_actions=False"):
         Ensemble(box, Discrete(3)).load_state_dict(stored)
     stored["_extra_state"][0] += 1
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         Ensemble(box, box).load_state_dict(stored)

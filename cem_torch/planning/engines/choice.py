@@ -6,11 +6,10 @@ from typing import Any
 import torch
 
 from cem_torch import checks
+from cem_torch.compiler.errors import NoCompiler, Restless, TooLarge, Unsupported
 from cem_torch.planning.engines import inductor
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native.build import NoCompiler
 from cem_torch.planning.engines.native.engine import Native
-from cem_torch.planning.engines.native.expressions import Restless, TooLarge, Unsupported
 from cem_torch.planning.memory import Detail, Given, Step
 from cem_torch.planning.problem import Problem
 

@@ -30,7 +30,7 @@ def execute(args: argparse.Namespace) -> None:
     if name not in cem_envs.names():
         raise ValueError(f"{name} has no ready task to compare on; `cem-torch list` names them")
     task = cem_envs.get(name)
-    budget, execution = options.budget(task, args), options.execution(task, args)
+    budget, execution = options.budget(task.settings, args), options.execution(task, args)
     figure = (
         require("matplotlib.figure", "plot").Figure(layout="constrained") if args.plot else None
     )

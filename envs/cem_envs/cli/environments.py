@@ -11,7 +11,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import find_highest_version, get_env_id, parse_env_id
 
 import cem_envs
-from cem_envs.learning import checkpoint
+from cem_envs.learning.task import task_in
 from cem_envs.task import BaseTask
 from cem_torch.extras import require
 
@@ -53,7 +53,7 @@ def make(name: str, render_mode: str | None) -> gym.Env:
 def modelled_task(name: str, model: Path | None) -> BaseTask | None:
     """The task of the learned `model`, or else the ready one, if there is one."""
     if model is not None:
-        return checkpoint.load(name, model).task
+        return task_in(model, name)
     return cem_envs.get(name) if name in cem_envs.names() else None
 
 

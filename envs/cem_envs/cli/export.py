@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from cem_envs.cli import environments, options
+from cem_envs.learning.task import AgentTask
 from cem_envs.task import Task
 
 
@@ -22,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> None:
     name = environments.resolve(args.env)
     task = environments.modelled_task(name, args.model)
-    if not isinstance(task, Task):
+    if not isinstance(task, (Task, AgentTask)):
         raise ValueError(
             f"{name} has no torch model, and a simulator cannot be exported; "
             "pass --model with a file from `cem-torch learn`"

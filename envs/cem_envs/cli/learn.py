@@ -1,21 +1,24 @@
-"""Learn a model of an environment from its observations, while planning with it."""
+"""Learn to control an environment from its observations and rewards, by planning."""
 
 import argparse
 import json
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
+import gymnasium as gym
 
+import cem_torch as cem
 from cem_envs.cli import environments, options
 from cem_envs.cli.output import number, table
-from cem_envs.learning import checkpoint
-from cem_envs.learning.learner import Learner
 from cem_torch.extras import require
+from cem_torch.learning import Agent
+
+SAVE_STEPS = 200  # the least between checkpoints, which are also 2% of the steps apart
+EPISODE_STEPS = 1000  # for an environment that has no time limit
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_common(parser, episodes=None, env=f"{environments.HELP}; it must observe a Box")
+    options.add_common(parser, episodes=None, env=environments.HELP)
     parser.add_argument(
         "--steps",
         type=options.at_least(2),
@@ -42,32 +45,47 @@ def execute(args: argparse.Namespace) -> None:
         require("matplotlib.figure", "plot").Figure(layout="constrained") if args.plot else None
     )
     name = environments.resolve(args.env)
-    learner = Learner(name, seed=args.seed)
-    path = args.model or options.output_file(".pt")(f"{learner.name.replace('/', '-')}.pt")
-    if path.exists():
-        learner = checkpoint.load(name, path)
-        if learner.seed != args.seed:
-            raise ValueError(
-                f"{path} was learned with --seed {learner.seed}: pass that, or another --model"
-            )
-    budget, execution = options.budget(learner.task, args), options.execution(learner.task, args)
-    report = {"env": learner.name, "seed": args.seed, **budget, "model": str(path)}
-    report["resumed_at"] = learner.steps
-    curve = list(learner.curve)  # as far as it is saved
+    with gym.make(name, max_episode_steps=gym.spec(name).max_episode_steps or EPISODE_STEPS) as env:
+        path = args.model or options.output_file(".pt")(f"{name.replace('/', '-')}.pt")
+        agent = _agent(env, path, args)
+        report = {"env": name, "seed": args.seed, **agent.search, "model": str(path)}
+        report["resumed_at"] = saved = agent.steps
+        curve = list(agent.curve)  # as far as it is saved
 
-    bar = tqdm(initial=learner.steps, total=args.steps, unit="step", leave=False, disable=None)
-    try:
-        with bar:
-            for _ in learner.rounds(args.steps, bar.update, **budget, **execution):
-                checkpoint.save(learner, path)
-                curve = list(learner.curve)
-                bar.set_postfix_str(f"return {curve[-1]['return']:.1f}")
-    finally:
-        if curve:
-            report["curve"] = curve
-            print(json.dumps(report) if args.json else _describe(report))
-            if figure is not None:
-                _draw(figure, report, args.plot)
+        def save(_: Agent, at_once: bool = False) -> None:
+            nonlocal saved, curve
+            if agent.steps - saved >= (1 if at_once else max(SAVE_STEPS, saved // 50)):
+                agent.save(path)
+                saved, curve = agent.steps, list(agent.curve)
+
+        try:
+            agent.learn(max(0, args.steps - agent.steps), callback=save)
+            save(agent, at_once=True)
+        except Exception:  # not Ctrl-C, which may come halfway through an update
+            save(agent, at_once=True)
+            raise
+        finally:
+            if curve:
+                report["curve"] = agent.curve = curve
+                print(json.dumps(report) if args.json else _describe(report))
+                if figure is not None:
+                    axes = cem.plot.learning_curve(agent, ax=figure.subplots())
+                    axes.set_title(f"{name}, seed {args.seed}", fontsize="medium")
+                    figure.savefig(args.plot, dpi=150)
+
+
+def _agent(env: gym.Env, path: Path, args: argparse.Namespace) -> Agent:
+    """The one at `path`, or else a new one."""
+    settings = options.budget(Agent(env, seed=0).search, args)
+    settings |= {"device": args.device, "compile": args.compile}
+    if not path.exists():
+        return Agent(env, seed=args.seed, **settings)
+    agent = Agent.load(path, env, **settings)
+    if agent.seed != args.seed:
+        raise ValueError(
+            f"{path} was learned with --seed {agent.seed}: pass that, or another --model"
+        )
+    return agent
 
 
 def _describe(report: dict[str, Any]) -> str:
@@ -87,19 +105,3 @@ def _describe(report: dict[str, Any]) -> str:
         f"{table(['steps', 'return', 'model error', 'episode'], rows, align='>>><')}\n"
         f"the model is in {report['model']}"
     )
-
-
-def _draw(figure: Any, report: dict[str, Any], path: Path) -> None:
-    """The return of each finished episode, above the model's error after its round."""
-    returns, errors = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    finished = [episode for episode in report["curve"] if episode["finished"]]
-    for axes, episodes, key in (
-        (returns, finished, "return"),
-        (errors, report["curve"], "model_error"),
-    ):
-        axes.plot([e["steps"] for e in episodes], [e[key] for e in episodes], "o-")
-        axes.set_ylabel(key.replace("_", " "))
-        axes.grid(alpha=0.3)
-    returns.set_title(f"{report['env']}, seed {report['seed']}", fontsize="medium")
-    errors.set_xlabel("real steps")
-    figure.savefig(path, dpi=150)

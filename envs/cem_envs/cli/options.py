@@ -1,13 +1,13 @@
 """The options that the jobs share. A value is checked as it is parsed, before any work starts."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from cem_envs.learning.task import LearnedTask
+from cem_envs.learning.task import AgentTask
 from cem_envs.task import BaseTask, Task
 
 METHODS = {
@@ -16,7 +16,6 @@ METHODS = {
     "mppi": "MPPI",
     "predictive_sampling": "Predictive sampling",
 }
-_MOST_WEIGHTS = 15_000  # of an ensemble that is compiled by default
 
 
 def add_common(
@@ -69,40 +68,34 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def budget(task: BaseTask, args: argparse.Namespace) -> dict[str, int]:
-    """The planner's keywords that set its work: the task's, changed by the flags."""
-    iterations = args.iterations or task.settings["iterations"]
-    samples = args.samples or task.settings["num_samples"]
+def budget(settings: Mapping[str, Any], args: argparse.Namespace) -> dict[str, int]:
+    """The planner's keywords that set its work: those of `settings`, changed by the flags."""
+    iterations = args.iterations or settings["iterations"]
+    samples = args.samples or settings["num_samples"]
     if args.rollouts:
         if args.rollouts < iterations:
             raise ValueError(f"--rollouts {args.rollouts} is too few for {iterations} iterations")
         samples = args.rollouts // iterations
-    horizon = args.horizon or task.settings["horizon"]
+    horizon = args.horizon or settings["horizon"]
     sizes = {"horizon": horizon, "num_samples": samples, "iterations": iterations}
     for name in ("knots", "replan_every"):
-        if name in task.settings:
-            sizes[name] = min(task.settings[name], horizon)
+        if name in settings:
+            sizes[name] = min(settings[name], horizon)
     return sizes
 
 
 def search(task: BaseTask, args: argparse.Namespace) -> dict[str, Any]:
     """The `budget`, and the method if a flag names one."""
-    return {**budget(task, args), **({"method": args.method} if args.method else {})}
+    return {**budget(task.settings, args), **({"method": args.method} if args.method else {})}
 
 
 def execution(task: BaseTask, args: argparse.Namespace) -> dict[str, Any]:
     """The planner's keywords that say how it runs."""
     compile = args.compile
     if compile is None:
-        compile = torch.device(args.device or "cpu").type == "cpu" and _is_small(task)
+        is_small = isinstance(task, (Task, AgentTask))  # enough for the native engine
+        compile = is_small and torch.device(args.device or "cpu").type == "cpu"
     return {"seed": args.seed, "device": args.device, "compile": compile}
-
-
-def _is_small(task: BaseTask) -> bool:
-    """Whether the native engine takes the model. `torch.compile`, the next, needs a minute."""
-    if isinstance(task, LearnedTask):
-        return sum(weights.numel() for weights in task.model.parameters()) <= _MOST_WEIGHTS
-    return isinstance(task, Task)
 
 
 def output_file(*suffixes: str) -> Callable[[str], Path]:

@@ -19,8 +19,7 @@ from cem_envs.cli import environments, options
 from cem_envs.cli.output import number
 from cem_envs.evaluation import summarize
 from cem_envs.fallback import Copied, particles_for
-from cem_envs.learning.costs import KNOWN
-from cem_envs.learning.task import LearnedTask
+from cem_envs.learning.earlier import KNOWN, EnsembleTask
 from cem_envs.task import BaseTask
 from cem_torch.extras import require
 
@@ -118,7 +117,7 @@ def _run(task: BaseTask, env: gym.Env, args: argparse.Namespace) -> None:
     finally:
         if latencies:
             result = {"env": args.env, "method": args.method, "seed": args.seed}
-            result |= options.budget(task, args)
+            result |= options.budget(task.settings, args)
             result |= {"particles": task.settings.get("particles"), "engine": planner.engine}
             result |= _measure(episodes, rewards, latencies)
             print(json.dumps(result) if args.json else _describe(task, result))
@@ -170,7 +169,9 @@ def _measure(
 
 
 def _describe(task: BaseTask, result: dict[str, Any]) -> str:
-    is_tuned = task.name in KNOWN if isinstance(task, LearnedTask) else not isinstance(task, Copied)
+    is_tuned = (
+        task.name in KNOWN if isinstance(task, EnsembleTask) else not isinstance(task, Copied)
+    )
     method = result["method"] or ("tuned method" if is_tuned else "untuned settings")
     particles = f", {result['particles']} particles each" if result["particles"] else ""
     every = result.get("replan_every", 1)

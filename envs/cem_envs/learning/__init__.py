@@ -1,1 +1,1 @@
-"""Control of a Gymnasium environment by a model that is learned from its observations."""
+"""The files of `cem-torch learn`, as tasks that `run` and `export` can plan with."""

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from cem_torch.planning.engines.native.expressions import Node, Unsupported, each
+from cem_torch.compiler.errors import Unsupported
+from cem_torch.planning.engines.native.expressions import Node, each
 from cem_torch.planning.engines.native.values import Values
 
 _DENSE = 48  # weights from which a matrix product stays a loop

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from cem_torch.compiler.errors import Restless, Unsupported
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native.expressions import Restless, Unsupported
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import program_of
 from cem_torch.planning.engines.native.text import ModelText

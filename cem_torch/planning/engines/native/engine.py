@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
+from cem_torch.compiler.errors import Restless, TooLarge
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native import text
 from cem_torch.planning.engines.native.check import check
-from cem_torch.planning.engines.native.expressions import Restless, TooLarge
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.packing import Packed
 from cem_torch.planning.engines.native.program import program_of

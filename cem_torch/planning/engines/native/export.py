@@ -11,14 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cem_torch.compiler import build
+from cem_torch.compiler.errors import Unsupported
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native import build, source, text
+from cem_torch.planning.engines.native import source, text
 from cem_torch.planning.engines.native.check import check
-from cem_torch.planning.engines.native.expressions import Unsupported, kind_of
+from cem_torch.planning.engines.native.expressions import kind_of
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import Program, program_of
 from cem_torch.planning.engines.native.values import extent
 from cem_torch.planning.memory import Given, Memory
+from cem_torch.planning.spaces import actions_of
 from cem_torch.tree import Tree, leaves
 
 # Keywords, and the standard headers that one of this name would hide.
@@ -31,6 +34,15 @@ _FEEDBACK = """\
      * They count only the state's floating-point numbers. */
     {real} gains[{upper}_HORIZON][{upper}_ACTION_SIZE][{size}], states[{upper}_HORIZON][{size}];
 """
+_WITHIN = """
+/* The same, with bounds for this step's actions, and with the action that really acted since the
+ * last step. Each of low, high and applied may be NULL. */
+int ${name}_step_within(${name}_memory *memory, const ${real} *state, const ${real} *context,
+    const ${real} *low, const ${real} *high, const ${real} *applied, ${real} *action);
+"""
+_OFFSETS = """
+ * The plan holds offsets from a policy, and a step writes the action that the first one gives. A
+ * state with NaN in it gives the policy's action in a typical state."""
 
 
 def export(eager: Eager, memory: Memory, given: Given, folder: Any, name: str) -> None:
@@ -44,6 +56,8 @@ def export(eager: Eager, memory: Memory, given: Given, folder: Any, name: str) -
         _refuse_settings(eager)
         program = program_of(eager, given)
         check(Kernel(program), eager, memory, given)
+        if hasattr(dynamics := eager.problem.model.functions[0].function, "_as_exported"):
+            program = program_of(eager, given, dynamics._as_exported())
         files = _files(program, given, name)
     except Unsupported as error:
         cause = re.sub("^it has", "the native engine has", str(error))
@@ -97,21 +111,32 @@ def _baked(program: Program, model: text.ModelText, tables: dict[str, Tensor]) -
     for whole, buffers in (("state", program.given[:states]), ("context", program.given[states:])):
         starts = [sum(b.tensor.numel() for b in buffers[:i]) for i in range(len(buffers))]
         places += [f"{whole} ? {whole} + {start} : NULL" for start in starts]
+    kept = {}  # the state at the export, of which the caller gives only the first parts
+    if program.facade is not None:
+        kept["typical_state"] = torch.cat([x.tensor.flatten() for x in program.given[:states]])
+    for i in range(_parts_given(program), states):
+        places[i] = f"state_{i}"
+        kept[places[i]] = program.given[i].tensor
     weights = {
         f"tensor_{i}": buffer.tensor.detach().as_strided((extent(buffer.tensor),), (1,))
         for buffer, i in model.buffers.items()
         if buffer.env_stride is None
     }
-    arrays = {f"table_{name}": table for name, table in tables.items()} | weights
+    arrays = {f"table_{name}": table for name, table in tables.items()} | kept | weights
     fields = "".join(f"    .{name} = table_{name},\n" for name in tables)
     return "\n".join(
         [
             "/* The method's tables and the model's tensors. */\n",
             *(_array(name, values) for name, values in arrays.items()),
             f"\nstatic const Tables tables = {{\n{fields}}};\n",
+            f"#define EXECUTES {int(program.facade is not None)}",
             f"#define TENSORS {', '.join([*places, *weights])}\n",
         ]
     )
+
+
+def _parts_given(program: Program) -> int:
+    return len(program.part_sizes) if program.facade is None else program.facade.parts
 
 
 def _array(name: str, values: Tensor) -> str:
@@ -125,17 +150,23 @@ def _header(program: Program, given: Given, name: str, opaque_bytes: int) -> str
     problem, actions = program.eager.problem, program.eager.timeline.actions
     real, upper, size = text.C_TYPES[program.eager.dtype], name.upper(), program.sizes["x"]
     public = problem.horizon * (actions.size + (actions.size + 1) * size * bool(problem.refine))
-    rests = problem.on_failure == "rest"
+    rests, parts = problem.on_failure == "rest", _parts_given(program)
+    state, within, note = given.state, Template(_WITHIN).substitute(name=name, real=real), ""
+    if (facade := program.facade) is not None:
+        actions = actions_of(facade.action_space, program.eager.device, program.eager.dtype)
+        state, within, note = tuple(leaves(state)[:parts]), "", _OFFSETS
     return Template(source.read("interface.h.in")).substitute(
         name=name,
         upper=upper,
         real=real,
         flags=" ".join(build.FLAGS),
         horizon=problem.horizon,
-        state_size=sum(program.part_sizes),
+        state_size=sum(program.part_sizes[:parts]),
+        within=within,
+        note=note,
         context_size=sum(x.numel() for x in leaves(given.context)),
         action_size=actions.size,
-        state_layout=_layout("state", given.state),
+        state_layout=_layout("state", state),
         context_layout=_layout("context", given.context),
         low=textwrap.shorten(" ".join(f"{x:g}" for x in actions.low.tolist()), 200),
         high=textwrap.shorten(" ".join(f"{x:g}" for x in actions.high.tolist()), 200),

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cem_torch.compiler.errors import TooLarge, Unsupported
+
 COMPARISONS = ("lt", "le", "eq")
 _KINDS = {torch.float32: "f32", torch.float64: "f64", torch.bool: "bool"} | dict.fromkeys(
     (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8), "i64"
@@ -15,18 +17,6 @@ _KINDS = {torch.float32: "f32", torch.float64: "f64", torch.bool: "bool"} | dict
 _NUMPY = {"f32": np.float32, "f64": np.float64, "i64": np.int64, "bool": np.bool_}
 _MOST_NODES = 500_000
 Item = TypeVar("Item")
-
-
-class Unsupported(Exception):
-    """The model does something that the native engine cannot. The message says what."""
-
-
-class TooLarge(Unsupported):
-    """The model is better served by whole-tensor operations."""
-
-
-class Restless(Unsupported):
-    """No compiler could keep up with this model."""
 
 
 def kind_of(dtype: torch.dtype) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cem_torch.planning.engines.native.expressions import Node, Unsupported, each, in_order, kind_of
+from cem_torch.compiler.errors import Unsupported
+from cem_torch.planning.engines.native.expressions import Node, each, in_order, kind_of
 from cem_torch.planning.engines.native.values import Values
 
 MASK_ADVICE = "it has no indexing by a mask, unless the result is put back by it; use torch.where"

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from cem_torch import limits
-from cem_torch.planning.engines.native import build, source, text
+from cem_torch.compiler import build
+from cem_torch.planning.engines.native import source, text
 from cem_torch.planning.engines.native.packing import Layout, Packed
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.memory import Detail, Details, Given, Step, Tried

@@ -8,7 +8,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from cem_torch.planning.engines.native.expressions import Node, Unsupported
+from cem_torch.compiler.errors import Unsupported
+from cem_torch.planning.engines.native.expressions import Node
 
 
 def is_nan(x: Node) -> Node:

@@ -10,34 +10,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cem_torch.compiler.errors import TooLarge, Unsupported
 from cem_torch.functions import copy
 from cem_torch.planning.arguments import returned_actions
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native.derivatives import gradient, tangents
-from cem_torch.planning.engines.native.expressions import (
-    Graph,
-    Node,
-    TooLarge,
-    Unsupported,
-    kind_of,
-    merged,
-)
+from cem_torch.planning.engines.native.expressions import Graph, Node, kind_of, merged
 from cem_torch.planning.engines.native.trace import Tracer
 from cem_torch.planning.memory import Given
-from cem_torch.planning.models import Carry, Rows, StepModel, spread
+from cem_torch.planning.models import Carry, Facade, Rows, StepModel, spread
 from cem_torch.tree import Tree, leaves, tree_map
 
 Function = dict[str, Node]  # what is assigned to each C lvalue
 _FIELDS = {"f32": "x", "f64": "x", "i64": "whole", "bool": "flag"}
 
 
-def program_of(eager: Eager, given: Given) -> "Program":
+def program_of(eager: Eager, given: Given, facade: Facade | None = None) -> "Program":
     try:
-        return Program(eager, given, replays_all=False)
+        return Program(eager, given, facade, replays_all=False)
     except TooLarge:
         raise
     except Unsupported:
-        return Program(eager, given, replays_all=True)
+        return Program(eager, given, facade, replays_all=True)
 
 
 class Program:
@@ -45,13 +39,16 @@ class Program:
 
     Attributes:
         functions: "start", "transition", "finish" and "policy". A model of whole sequences
-            is all in "finish". Refinement adds "transition_slopes" and "finish_slopes".
+            is all in "finish". Refinement adds "transition_slopes" and "finish_slopes", and a
+            facade adds "execute".
         given: The buffers of the state's parts, and then of the context's.
         sizes: How many numbers of the state each field of a `Rollout` holds.
     """
 
-    def __init__(self, eager: Eager, given: Given, replays_all: bool) -> None:
-        self.eager, self.real = eager, kind_of(eager.dtype)
+    def __init__(
+        self, eager: Eager, given: Given, facade: Facade | None, replays_all: bool
+    ) -> None:
+        self.eager, self.facade, self.real = eager, facade, kind_of(eager.dtype)
         self.tracer, self.graph = Tracer(replays_all), Graph(simplifies=True)
         self._state, self._context = tree_map(lambda x: copy(x[:1]), (given.state, given.context))
         parts, values = leaves((self._state, self._context)), self.tracer.values
@@ -73,6 +70,9 @@ class Program:
             self._trace("finish", self._sequence, particles)
         if model.policy is not None:
             self._trace("policy", self._policy, 1)
+
+        if facade is not None:
+            self._trace("execute", partial(self._executed, facade), 1)
 
         if eager.refiner is not None:
             for name in ("transition", "finish"):
@@ -155,6 +155,10 @@ class Program:
         return self._action_names("action"), returned_actions(
             "policy", wanted, 2, self.eager.timeline
         )
+
+    def _executed(self, facade: Facade, _: int) -> tuple[Tree, Tree]:
+        action = facade.action(self._state_inputs(1), self._actions("action", 1))
+        return self._action_names("action"), action.to(self.eager.dtype)
 
     def _carry(self, particles: int) -> Carry:
         model = self.eager.problem.model

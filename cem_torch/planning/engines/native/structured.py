@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from cem_torch.compiler.errors import Unsupported
 from cem_torch.planning.engines.native import pointwise
-from cem_torch.planning.engines.native.expressions import Node, Unsupported, each, kind_of
+from cem_torch.planning.engines.native.expressions import Node, each, kind_of
 from cem_torch.planning.engines.native.values import Values
 
 

@@ -7,13 +7,8 @@ from typing import Any
 
 import torch
 
-from cem_torch.planning.engines.native.expressions import (
-    Buffer,
-    Node,
-    Unsupported,
-    in_order,
-    ingredients,
-)
+from cem_torch.compiler.errors import Unsupported
+from cem_torch.planning.engines.native.expressions import Buffer, Node, in_order, ingredients
 from cem_torch.planning.engines.native.indexing import MASK_ADVICE
 from cem_torch.planning.engines.native.program import Function, Program
 from cem_torch.planning.engines.native.values import extent

@@ -16,8 +16,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from cem_torch.compiler.errors import Unsupported
 from cem_torch.planning.engines.native import algebra, indexing, pointwise, structured
-from cem_torch.planning.engines.native.expressions import Buffer, Unsupported, each, kind_of
+from cem_torch.planning.engines.native.expressions import Buffer, each, kind_of
 from cem_torch.planning.engines.native.values import Values
 
 aten = torch.ops.aten

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cem_torch.compiler.errors import TooLarge, Unsupported
 from cem_torch.planning.engines.native.expressions import (
     Buffer,
     Graph,
     Node,
-    TooLarge,
-    Unsupported,
     each,
     ingredients,
     kind_of,

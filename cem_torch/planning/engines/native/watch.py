@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from cem_torch.planning.engines.native.expressions import Buffer, Unsupported
+from cem_torch.compiler.errors import Unsupported
+from cem_torch.planning.engines.native.expressions import Buffer
 from cem_torch.planning.engines.native.trace import Tracer
 
 _LIBRARIES = {"torch", "numpy", "tensordict", "cem_torch", *sys.stdlib_module_names} - {"__main__"}

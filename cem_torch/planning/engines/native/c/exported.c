@@ -68,6 +68,22 @@ static bool narrow(const real *low, const real *high, real bounds[2][ACTIONS]) {
     return true;
 }
 
+#if EXECUTES
+/* Turn a planned action into the machine's own. */
+static void for_machine(void *workspace, const real *state, const real *context, real *action) {
+    const void *const tensors[] = {TENSORS};
+    Scratch *s = &aligned(workspace)->workers[0].scratch;
+    vec *planned = s->actions[0][0];
+    prepare(&s->fixed, tensors, 0, 0);
+    start(s->rollouts, NULL, NULL, &s->fixed);
+    EACH(a, ACTIONS) planned[a] = splat(action[a]);
+    execute(s->rollouts, planned, NULL, &s->fixed);
+    EACH(a, ACTIONS) action[a] = planned[a][0];
+    (void)context;
+}
+
+static /* since bounds would narrow the planned actions, and not the machine's */
+#endif
 int NAME_step_within(NAME_memory *memory, const real *state, const real *context, const real *low,
                      const real *high, const real *applied, real *action) {
     Kept *kept = (Kept *)memory->opaque;
@@ -87,6 +103,9 @@ int NAME_step_within(NAME_memory *memory, const real *state, const real *context
     call.applied = call.is_blind ? NULL : applied;
 
     int result = plan_once(&call);
+#if EXECUTES
+    for_machine(call.workspace, call.is_blind ? typical_state : state, context, action);
+#endif
 #if REFINES
     memcpy(memory->states, kept->chosen.path, sizeof memory->states);
     EACH(t, HORIZON)

@@ -166,8 +166,12 @@ static void act(Env *env, Scratch *scratch) {
     reopen(env->tables, env->memory);
 }
 
+static Workspace *aligned(void *room) {
+    return (Workspace *)(((uintptr_t)room + 63) & ~(uintptr_t)63);
+}
+
 static int plan_once(Call *call) {
-    Workspace *space = (Workspace *)(((uintptr_t)call->workspace + 63) & ~(uintptr_t)63);
+    Workspace *space = aligned(call->workspace);
     bool is_due = false;
     int result = 0;
     EACH(i, ENVS) {

@@ -12,7 +12,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from cem_torch.planning.engines.native.expressions import Unsupported
+from cem_torch.compiler.errors import NoCompiler
 
 FLAGS = ["-std=c11", "-O2", "-ffp-contract=fast", "-fno-math-errno"]
 _LINKING = ["-shared", "-fPIC", "-pthread", "-lm"]
@@ -22,12 +22,8 @@ _PATIENCE = 300  # seconds
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
-class NoCompiler(Unsupported):
-    """No engine but the eager one can run on a CPU."""
-
-
-def library(source: str) -> ctypes.CDLL:
-    command = _compiler()
+def library(source: str, *flags: str) -> ctypes.CDLL:
+    command = [*_compiler(), *flags]
     key = _digest("\0".join([source, *command, *FLAGS, _identity(command[0])]).encode())
     if key not in _loaded:
         try:

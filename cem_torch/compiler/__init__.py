@@ -1,0 +1,1 @@
+"""Torch code as C. It knows nothing of planning or learning."""

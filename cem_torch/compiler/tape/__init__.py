@@ -1,0 +1,1 @@
+"""A loss and its gradient, recorded once and replayed as one C function."""

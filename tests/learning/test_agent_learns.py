@@ -1,0 +1,80 @@
+"""The agent with its defaults, on tasks whose answer is known. Long runs are benchmarks."""
+
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from agents import Slider, returns
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+
+from cem_torch.learning import Agent
+
+
+def best_returns(episodes):
+    return returns(lambda x: np.float32(-x / 0.3).clip(-1, 1), Slider(), episodes)
+
+
+def test_it_nears_the_optimum_and_is_built_once():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        agent = Agent(Slider(), seed=0).learn(400)
+    assert agent.planner.engine == "native" and agent._trainer.descent._tape is not None
+    assert (returns(agent, Slider(), 5, agent.reset) > best_returns(5) - 0.5).all()
+    state, action = torch.tensor([[1.4], [1.4], [0.0]]), torch.tensor([[1.0], [-1.0], [1.0]])
+    _, reward, ending = agent.model.step(state, action)
+    assert ending.tolist() == pytest.approx([1, 0, 0], abs=0.1)
+    assert reward.tolist() == pytest.approx([-10, -1.1, -0.3], abs=1, rel=0.1)
+
+
+def test_it_learns_from_a_log_alone():
+    rng = np.random.default_rng(0)
+    state, action = rng.uniform(-1.2, 1.2, (300, 1)), rng.uniform(-1, 1, (300, 1))
+    agent = Agent(Slider(), seed=0)
+    agent.observe(state, action, -abs(state + 0.3 * action)[:, 0], state + 0.3 * action)
+    agent.update(400)
+    assert (returns(agent, Slider(), 5, agent.reset) > best_returns(5) - 0.5).all()
+
+
+class Lock(gym.Env):
+    """Each of two dials must be set as the place asks, or it is back to the start."""
+
+    observation_space, action_space = Discrete(4), MultiDiscrete([2, 3])
+
+    def reset(self, *, seed=None, options=None):
+        self.place = self.t = 0
+        return 0, {}
+
+    def step(self, action):
+        is_right = list(action) == [self.place % 2, (2 - self.place) % 3]
+        self.place, self.t = (self.place + 1) * is_right, self.t + 1
+        return self.place, float(self.place == 3), self.place == 3, self.t == 20, {}
+
+
+def test_it_opens_a_lock_of_discrete_places_and_dials_in_the_fewest_steps():
+    agent, env = Agent(Lock(), seed=0).learn(700), Lock()
+    for act in agent, agent.policy:
+        assert returns(act, env, 1, agent.reset) == 1 and env.t == 3
+
+
+class Desert(Slider):
+    """Effort costs a little, and only a place that a random walk does not reach pays."""
+
+    observation_space = Box(-np.inf, np.inf, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        self.x, self.t = 0.0, 0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.x, self.t = self.x + 0.1 * float(action[0]), self.t + 1
+        found = abs(self.x) > 3
+        return np.array([self.x]), 10 * found - 0.01 * action[0] ** 2, found, self.t == 40, {}
+
+
+def test_a_rare_reward_is_sought_out():
+    env, rng = Desert(), np.random.default_rng(0)
+    assert returns(lambda _: rng.uniform(-1, 1, 1), env, 200).max() < 0
+    agents = [Agent(Desert(), seed=seed).learn(800) for seed in range(2)]
+    assert all(max(episode["return"] for episode in agent.curve) > 9 for agent in agents)
