@@ -24,7 +24,9 @@ from cem_torch.planning.methods import Method
 from cem_torch.planning.planner import Planner
 
 RANDOM_STEPS = 200  # that `learn` takes before its first update
-UPDATES, UPDATE_EVERY = 2, 10  # for each real step, which `learn` makes after this many
+TURN = 0
+EAGER_STEPS = 5000  # the first ones, for each of which it makes two updates and not one
+UPDATE_EVERY = 20  # real steps
 
 
 class Agent:
@@ -136,7 +138,7 @@ class Agent:
         return self(observation, explore=not deterministic), state
 
     def learn(self, steps: int, *, callback: Callable[[Self], object] | None = None) -> Self:
-        """Act for that many more real steps, from new episodes, with two updates for each.
+        """Act for that many more real steps, from new episodes, and update as it goes.
 
         Args:
             callback: Gets the agent after each episode, and stops it by returning true.
@@ -160,7 +162,10 @@ class Agent:
                 if self.steps >= RANDOM_STEPS and (
                     len(rows) or self.steps - trained >= UPDATE_EVERY
                 ):
-                    self.update(UPDATES * (self.steps - (trained if self._trainer.updates else 0)))
+                    self.update(
+                        _updates_by(self.steps)
+                        - _updates_by(trained if self._trainer.updates else 0)
+                    )
                     trained = self.steps
                 for row in rows:
                     self._record(returns[row], starts[row], is_over[row])
@@ -274,6 +279,8 @@ class Agent:
                 return self.policy.random(noise)
             if trainer.curiosity.leads:  # there is nothing yet to plan for
                 return trainer.actor.act(trainer.world.seen(state), noise)
+            if TURN and self.steps // TURN % 2:
+                return self.policy.act(trainer.world.seen(state), noise)
         return self._pilot.act(state, caller, noise)
 
     def _record(self, total: float, start: int, finished: bool) -> None:
@@ -290,6 +297,10 @@ class Agent:
     def _seed_of(self, purpose: str | int) -> int:
         key = list(purpose.encode()) if isinstance(purpose, str) else [0, int(purpose)]
         return int(np.random.SeedSequence([self.seed, *key]).generate_state(1)[0] >> 1)
+
+
+def _updates_by(steps: int) -> int:
+    return steps + min(steps, EAGER_STEPS)
 
 
 def _flag(name: str, value: Any, rows: tuple[int, ...]) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from cem_torch.learning.agent.replay import Replay
 from cem_torch.learning.agent.world import MEMBERS, World
 
-# What the usual disagreement is worth, in units of the reward.
+# What a disagreement of e times the usual is worth, in units of the reward.
 SEEKING, AT_FIRST = 3.0, 0.2
 FADING = 10_000  # real steps, after which the second has halved
 TELLING = 0.05  # the least share of the reward's spread that counts as depending on the state
@@ -32,8 +32,11 @@ class Curiosity(nn.Module):
         self.explores = self.leads = False
 
     def forward(self, world: World, state: Tensor, action: Tensor) -> Tensor:
-        """The bonus (P, N). Its mean is 0, so that it gives no reason to end or to last."""
-        return self.weight * (world.disagreement(state, action) - self.usual)
+        """The bonus (P, N). Its mean is 0, so that it gives no reason to end or to last.
+
+        As a logarithm, it cannot outweigh the reward where the model knows nothing at all.
+        """
+        return self.weight * (world.disagreement(state, action).log() - self.usual)
 
     @torch.no_grad()
     def adapt(self, world: World, replay: Replay) -> None:
@@ -43,8 +46,8 @@ class Curiosity(nn.Module):
         depends = (here - there).std() > TELLING * here.std() + 1e-6 * world.reward_scale
         self.leads = self.explores and not (depends or (world.has_endings and real.any()))
         worth = SEEKING if self.leads else AT_FIRST / (1 + (replay.buffer._added / FADING) ** 2)
-        self.usual.copy_(world.disagreement(state[:1], action[:1]).mean())
-        self.weight.copy_(self.explores * worth * world.reward_scale / self.usual)
+        self.usual.copy_(world.disagreement(state[:1], action[:1]).log().mean())
+        self.weight.copy_(self.explores * worth * world.reward_scale)
 
     def get_extra_state(self) -> list[bool]:
         return [self.explores, self.leads]

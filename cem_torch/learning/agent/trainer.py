@@ -22,6 +22,8 @@ MODEL = {"rate": 2e-3, "pace": 0.05, "decay": 0.02}
 POLICY = {"rate": 1e-3, "pace": 0.02}
 VALUE = {"rate": 1e-3, "pace": 0.05}
 TEMPERATURE_RATE = 3e-3
+WANDERING, WANDER_SHARE = 6, 0.5  # the most steps that a start lies from a real state
+EXTRA = 0.0
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
@@ -48,6 +50,7 @@ class Trainer(nn.Module):
         self.value = copy.deepcopy(self.critic)
         self.log_temperature = nn.Parameter(torch.tensor(math.log(0.1)))
         self.curiosity = Curiosity()
+        self.register_buffer("extra", torch.zeros(()), persistent=False)
         self.to(device)
         self.replay = Replay(Buffer(world.observations, space), self.generator)
         parts = [
@@ -87,7 +90,9 @@ class Trainer(nn.Module):
         value_loss = ((critic(seen) - returns.detach()) / critic.unit).square().mean()
 
         # 4. The temperature holds the policy's entropy where it is wanted.
-        temperature_loss = self.log_temperature * (entropy.detach().mean() - actor.entropy_wanted)
+        temperature_loss = self.log_temperature * (
+            entropy.detach().mean() - actor.entropy_wanted - self.extra
+        )
         return model_loss + policy_loss + value_loss + temperature_loss
 
     def _imagine(self, starts: Tensor, actions: Tensor, whims: Tensor, luck: Tensor) -> Tensor:
@@ -116,6 +121,9 @@ class Trainer(nn.Module):
                 self.descent.warm_up(self._model_loss(*examples))
         for done in range(0, count, BURST):
             size = min(BURST, count - done)
+            self.extra.fill_(
+                EXTRA * abs(self.actor.entropy_wanted) / (1 + (self.noted / 4000) ** 2)
+            )
             if -self.updates % Curiosity.EVERY < size:
                 self.curiosity.adapt(self.world, self.replay)
             for examples, starts in zip(self._examples(size), self._starts(size), strict=True):
@@ -173,6 +181,31 @@ class Trainer(nn.Module):
         """The `starts`, `whims` and `luck` of that many updates."""
         rows = MEMBERS, max(4, min(STARTS, 3 * STARTS // self.actor.num_trials))
         starts = self.replay.draw(count, *rows)["state"].to(self.world.low)
-        sizes = self.actor.noise_size, starts.shape[1]
+        starts = self._wandered(starts.unflatten(0, (count, *rows)))
+        sizes = self.actor.noise_size, starts.shape[-1]
         noises = (self.noise(count, IMAGINED, *rows, size) for size in sizes)
-        return zip(starts.unflatten(0, (count, *rows)), *noises, strict=True)
+        return zip(starts, *noises, strict=True)
+
+    @torch.no_grad()
+    def _wandered(self, starts: Tensor) -> Tensor:
+        """Some of the states (count, E, N, S) are moved on, by the policy in the model.
+
+        The value is asked about imagined states. Where it is never trained, it may be too high,
+        and the policy and the planner would both head there.
+        """
+        world, (count, _, size, _) = self.world, starts.shape
+        starts, order = (
+            starts.permute(1, 2, 0, 3).contiguous(),
+            torch.randperm(size, generator=self.generator, device="cpu"),
+        )
+        starts = starts[:, order]
+        for step in range(WANDERING):
+            moving = math.ceil(WANDER_SHARE * size * (1 - step / WANDERING))
+            state = starts[:, :moving].flatten(1, 2)
+            noise = self.noise(*state.shape[:2], self.actor.noise_size)
+            action = self.actor.act(world.seen(state), noise)
+            following, _, ending = world.step(state, action, self.noise(*state.shape))
+            starts[:, :moving] = following.where(ending[..., None] < 0.5, state).unflatten(
+                1, (moving, count)
+            )
+        return starts.permute(2, 0, 1, 3)
