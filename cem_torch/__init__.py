@@ -7,9 +7,9 @@ from cem_torch.optimisation.minimize import maximize, minimize
 from cem_torch.optimisation.result import Result
 from cem_torch.optimisation.search import Search
 from cem_torch.planning.background import Background
-from cem_torch.planning.methods import CEM, ICEM, MPPI, PredictiveSampling
 from cem_torch.planning.plan import Plan
 from cem_torch.planning.planner import Planner
+from cem_torch.planning.problem.methods import CEM, ICEM, MPPI, PredictiveSampling
 from cem_torch.smoothing import dynamic_smoothing
 
 __all__ = [

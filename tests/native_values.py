@@ -9,7 +9,7 @@ from plants import UNIT, stay
 import cem_torch as cem
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import program_of
-from cem_torch.planning.memory import Detail
+from cem_torch.planning.search.memory import Detail
 from cem_torch.tree import leaves
 
 NAN = 12345.0  # stands for NaN, which a state may not hold
@@ -36,10 +36,10 @@ def native_columns(functions, x, count):
     sizes = {"horizon": 1, "num_samples": 2, "iterations": 1, "num_envs": len(x) * count}
     planner = cem.Planner(stay, cost, UNIT, method="cem", **sizes)
     states = x.nan_to_num(NAN, torch.inf, -torch.inf).repeat_interleave(count, 0)
-    given = planner._given(states, torch.arange(float(count)).repeat(len(x)))
+    given = planner._runner.given(states, torch.arange(float(count)).repeat(len(x)))
     with torch.no_grad():
-        kernel = Kernel(program_of(planner._engine.eager, given))
-    memory = kernel.layout.pack(planner._memory)
+        kernel = Kernel(program_of(planner._runner.eager, given))
+    memory = kernel.layout.pack(planner._runner.memory)
     step = kernel.step(memory, leaves(given), given, None, Detail.SEARCH)
     return step.details.costs[0][0].view(len(x), count)
 
@@ -93,6 +93,8 @@ def random_program(seed, dtype):
                 lambda x, y: torch.einsum("mi,mj->mij", x[:, :2], y[:, 3:]).flatten(1).asinh(),
                 lambda x, y: x.view(-1, 3, 2).mT.reshape(-1, 6).cumsum(1) / 2,
                 lambda x, y: table[(y[:, i].clamp(-4, 4) + 4.5).nan_to_num().long()] + x,
+                lambda x, y: x.hypot(y * 1e25) / 1e25,
+                lambda x, y: (x.abs() + 1e-3).log2().clamp(max=3) - y.clamp(max=2).exp2(),
                 lambda x, y: x.sort(1).values,
                 lambda x, y: written(x, y, i),
             ]
@@ -111,7 +113,8 @@ def random_program(seed, dtype):
 
 def random_mismatches(seeds, dtype):
     x = torch.randn(12, 6, generator=torch.Generator().manual_seed(0), dtype=dtype)
-    x[0, 2], x[1, 4] = torch.nan, torch.inf
+    x[0, 2], x[1, 4], x[2, 0], x[3, :2] = torch.nan, torch.inf, -torch.inf, 0
+    x[4], x[5] = x.new_tensor([8192, 0.125, -1, 1, -0.0, 1e-30]), 1
     tolerance = 2e-4 if dtype == torch.float32 else 1e-11
     return mismatches(
         {seed: random_program(seed, dtype) for seed in seeds}, x, tolerance, tolerance

@@ -1,6 +1,7 @@
 """Imports point one way, and `cem_envs` uses only what any user may."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -43,6 +44,29 @@ def test_imports_point_down(part):
             assert package != "cem_envs", path
             if package == "cem_torch":
                 assert inner[0] == part or LAYER_OF[inner[0]] < LAYER_OF[part], f"{path}: {name}"
+
+
+def test_inside_planning_the_top_holds_what_users_hold_and_imports_point_down():
+    folder, order = ROOT / "cem_torch" / "planning", ["problem", "search", "refining", "engines"]
+    held = {"__init__", "planner", "plan", "background", "wrappers"}
+    assert {path.stem for path in folder.glob("*.py")} == held
+    for level, part in enumerate(order):
+        for path in folder.glob(f"{part}/**/*.py"):
+            inner = [x.split(".")[2] for x in imported(path) if x.startswith("cem_torch.planning.")]
+            assert set(inner) <= set(order[: level + 1]), path
+
+
+def test_no_module_that_the_import_loads_takes_a_private_part_of_torch():
+    program = "import sys, cem_torch; print(*(x.__file__ for x in map(sys.modules.get, [*sys.modules]) if x.__name__.startswith('cem_torch')))"
+    for path in subprocess.check_output([sys.executable, "-c", program], text=True).split():
+        top = (x for x in ast.parse(Path(path).read_text()).body if isinstance(x, ast.ImportFrom))
+        assert not [x.module for x in top if re.match(r"torch.*\._", x.module)], path
+
+
+def test_a_path_that_a_released_manual_showed_still_imports():
+    from cem_torch.planning.methods import Method
+
+    assert issubclass(cem_torch.CEM, Method)
 
 
 def test_every_part_has_a_layer():

@@ -2,11 +2,11 @@
 
 
 class Unsupported(Exception):
-    """The model does something that the native engine cannot. The message says what."""
+    """The model does something that the compiler cannot. The message says what."""
 
 
 class TooLarge(Unsupported):
-    """The model is better served by whole-tensor operations."""
+    """The model is beyond a limit of size, and is better served by whole-tensor operations."""
 
 
 class Restless(Unsupported):
@@ -14,4 +14,4 @@ class Restless(Unsupported):
 
 
 class NoCompiler(Unsupported):
-    """No engine but the eager one can run on a CPU."""
+    """There is no C compiler that works."""

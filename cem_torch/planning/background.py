@@ -12,10 +12,9 @@ from typing_extensions import Self
 
 from cem_torch import checks
 from cem_torch.functions import copy
-from cem_torch.planning.eval_mode import EvalMode
-from cem_torch.planning.memory import Detail, Given, Memory
 from cem_torch.planning.planner import Planner
 from cem_torch.planning.refining.nominal import variables
+from cem_torch.planning.search.memory import Detail, Given, Memory
 from cem_torch.tree import leaves
 
 _SLACK = 1e-6  # steps, so that a clock's rounding does not hold a step back
@@ -48,11 +47,11 @@ class Background:
     def __init__(self, planner: Planner, *, dt: float) -> None:
         if not isinstance(planner, Planner):
             raise TypeError(f"planner must be a Planner, got {planner!r}")
-        if (every := planner._problem.replan_every) != 1:
+        if (every := planner._runner.problem.replan_every) != 1:
             raise ValueError(
                 f"Background plans as often as it can: replan_every must be 1, got {every}"
             )
-        self._planner, self._dt = planner, checks.number("dt", dt, "(0, inf)")
+        self._runner, self._dt = planner._runner, checks.number("dt", dt, "(0, inf)")
         self._thread: threading.Thread | None = None
         self._news = threading.Condition()
         self._forget()
@@ -89,8 +88,8 @@ class Background:
                 "a Background works within its block: `with Background(...) as control`"
             )
         self._raise_error()
-        now, planner = time.monotonic(), self._planner
-        given = planner._given(state, context)
+        now, runner = time.monotonic(), self._runner
+        given = runner.given(state, context)
         given = given._replace(state=copy(given.state))
         schedule = self._schedule or self._first_schedule(given, now)
         action = self._limited(self._action(schedule, given, now), now)
@@ -99,11 +98,13 @@ class Background:
             self._newest = now, given
             self._news.notify()
 
-        actions = planner._engine.eager.timeline.actions
-        action = action.reshape(actions.shape if planner.num_envs is None else (-1, *actions.shape))
+        actions = runner.eager.timeline.actions
+        action = action.reshape(
+            actions.shape if runner.problem.num_envs is None else (-1, *actions.shape)
+        )
         if isinstance(first := leaves(state)[0], torch.Tensor):
             return torch.from_numpy(action).to(
-                first.device, planner.dtype if action.dtype.kind == "f" else None
+                first.device, runner.eager.dtype if action.dtype.kind == "f" else None
             )
         return actions.as_space(action)[()]
 
@@ -118,8 +119,8 @@ class Background:
 
     def _first_schedule(self, given: Given, now: float) -> _Schedule:
         """Rest, until there is a plan."""
-        timeline = self._planner._engine.eager.timeline
-        memory, space = timeline.begin(self._planner._unpacked(), given), timeline.actions
+        timeline = self._runner.eager.timeline
+        memory, space = timeline.begin(self._runner.unpacked(), given), timeline.actions
         self._bounds = checks.array(space.low), checks.array(space.high)
         in_force, rest = (
             self._as_actions(x.permute(1, 2, 0)[..., None])
@@ -135,7 +136,7 @@ class Background:
         steps = max(0, (now - schedule.start) / self._dt + _SLACK)
         if (step := int(steps)) >= len(schedule.actions):
             return np.where(self._holds, self._last, self._rest)
-        action, late = schedule.actions[step], steps - self._planner._problem.delay
+        action, late = schedule.actions[step], steps - self._runner.problem.delay
         if schedule.gains is None or schedule.path is None or late < 0:
             return action.copy()
         # The path starts where the first action takes effect, and is known only at whole steps.
@@ -146,7 +147,7 @@ class Background:
 
     def _limited(self, action: np.ndarray, now: float) -> np.ndarray:
         """Within `max_change` of what was returned a step ago, whichever plan that came from."""
-        if (changes := self._planner._problem.changes) is None:
+        if (changes := self._runner.problem.changes) is None:
             return action
         returned = self._returned
         while len(returned) > 1 and returned[1][0] <= now - self._dt * (1 - _SLACK):
@@ -165,7 +166,7 @@ class Background:
                 (now, given), self._newest = self._newest, None
             try:
                 steps = 0 if chosen is None else round((now - origin) / self._dt)
-                memory = self._planner._memory if chosen is None else self._shifted(chosen, steps)
+                memory = self._runner.memory if chosen is None else self._shifted(chosen, steps)
                 origin, chosen = (
                     now if chosen is None else origin + steps * self._dt,
                     self._plan(memory, given, now),
@@ -174,7 +175,7 @@ class Background:
                 self._error = error
 
     def _shifted(self, memory: Memory, steps: int) -> Memory:
-        eager = self._planner._engine.eager
+        eager = self._runner.eager
         for _ in range(min(steps, eager.problem.horizon + eager.problem.num_sent)):
             memory = eager.timeline.conclude(memory, memory.left < 0, memory.left < 0)
             memory = eager.timeline.advance(memory, eager.timeline.actions.range, None)[1]
@@ -182,12 +183,11 @@ class Background:
 
     def _plan(self, memory: Any, given: Given, now: float) -> Memory:
         """Publish a new schedule, and return the memory that holds its plan."""
-        planner = self._planner
-        with EvalMode(planner):
-            taken = planner._engine_step(memory, given, planner._deadline(), Detail.PLAN)
-        planner._commit(taken)
+        runner = self._runner
+        taken = runner.step(memory, given, Detail.PLAN)
+        runner.commit(taken)
         assert taken.details is not None
-        chosen, timeline = taken.details.memory, planner._engine.eager.timeline
+        chosen, timeline = taken.details.memory, runner.eager.timeline
         actions = self._as_actions(timeline.planned(chosen, timeline.actions.range))
         feedback = []
         if chosen.feedback is not None:
@@ -202,7 +202,7 @@ class Background:
         return chosen
 
     def _warn_if_late(self, seconds: float) -> None:
-        covered = self._planner.horizon * self._dt
+        covered = self._runner.problem.horizon * self._dt
         self._late_plans += seconds >= covered
         if seconds >= covered and self._late_plans == 2:  # the first may have been compiling
             checks.warn(
@@ -212,6 +212,6 @@ class Background:
 
     def _as_actions(self, steps: torch.Tensor) -> np.ndarray:
         """Steps (T, A, B, 1) as actions (T, B, A)."""
-        timeline = self._planner._engine.eager.timeline
+        timeline = self._runner.eager.timeline
         actions = timeline.executed(steps, timeline.actions.range)
         return checks.array(actions.reshape(*actions.shape[:2], -1).transpose(0, 1))

@@ -7,7 +7,7 @@ import torch
 
 from cem_torch import limits, step
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.memory import Given, Step
+from cem_torch.planning.search.memory import Given, Step
 from cem_torch.tree import Tree, tree_map
 
 

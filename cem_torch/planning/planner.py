@@ -6,26 +6,25 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from typing_extensions import Self
 
-from cem_torch import checks
-from cem_torch.inputs import as_batch, dense
-from cem_torch.planning import arguments
-from cem_torch.planning.calls import CalledModule
-from cem_torch.planning.engines.choice import Engine, checked_compile
-from cem_torch.planning.engines.native.export import export
-from cem_torch.planning.eval_mode import EvalMode
-from cem_torch.planning.memory import Detail
-from cem_torch.planning.methods import Method, as_method
-from cem_torch.planning.models import SequenceModel, StepModel
+from cem_torch import checks, storage
+from cem_torch.inputs import as_batch, attached, dense
+from cem_torch.planning.engines.placement import Placement
+from cem_torch.planning.engines.runner import Runner
 from cem_torch.planning.plan import Plan, report
-from cem_torch.planning.problem import Problem
-from cem_torch.planning.spaces import as_space
+from cem_torch.planning.problem.methods import Method, as_method
+from cem_torch.planning.problem.models import SequenceModel, StepModel
+from cem_torch.planning.problem.settings import Problem
+from cem_torch.planning.problem.spaces import as_space
+from cem_torch.planning.refining import implicit
+from cem_torch.planning.search import arguments, stored
+from cem_torch.planning.search.memory import Detail, Given, Step
 from cem_torch.tree import Tree, choose, tree_map
 
 
-class Planner(CalledModule):
+class Planner(nn.Module):
     """Model-predictive control by sampling: `action = planner(state)`.
 
     It is a torch Module. The user's functions see one flat batch of M rollouts. They may ask for
@@ -155,7 +154,13 @@ class Planner(CalledModule):
             refine=refine,
             differentiable=differentiable,
         )
-        super().__init__(problem, checked_compile(compile), checks.seed(seed), device, dtype)
+        super().__init__()
+        models = {f.name: f.module for f in model.functions if f.module is not None}
+        placement = Placement([*models.values()], device, dtype)
+        self._runner = Runner(problem, compile, checks.seed(seed), placement)
+        for name, module in models.items():
+            self.add_module(name, module)
+        self._raises_on_mismatch = self._is_assigned = False  # while a state dict is loaded
 
     @classmethod
     def from_rollout(
@@ -173,22 +178,32 @@ class Planner(CalledModule):
     @property
     def horizon(self) -> int:
         """The number of steps that it looks ahead."""
-        return self._problem.horizon
+        return self._runner.problem.horizon
 
     @property
     def num_envs(self) -> int | None:
         """The number of plans that a call makes, or None if it is not batched."""
-        return self._problem.num_envs
+        return self._runner.problem.num_envs
 
     @property
     def num_rollouts(self) -> int:
         """Candidates tried in a full step, for each environment."""
-        return sum(self._problem.populations)
+        return sum(self._runner.problem.populations)
 
     @property
     def engine(self) -> str:
         """What runs a step: "eager", "native" or "inductor". A first call may settle it anew."""
-        return self._engine.running.name
+        return self._runner.engine.name
+
+    @property
+    def device(self) -> torch.device:
+        """The device that it plans on. `.to()` moves both the planner and its model."""
+        return self._runner.eager.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The floating-point type that it plans in. States and contexts are cast to it."""
+        return self._runner.eager.dtype
 
     def forward(
         self, state: Any, context: Any = None, *, bounds: Any = None, applied: Any = None
@@ -203,8 +218,8 @@ class Planner(CalledModule):
             applied: What really acted since the last call, if not the action that was returned.
         """
         taken = self._step(state, context, bounds, applied, Detail.ACTION)[0]
-        action = self._output(taken.action, state, is_action=True)
-        self._commit(taken)
+        action = self._runner.output(taken.action, state, is_action=True)
+        self._runner.commit(taken)
         return action
 
     def plan(
@@ -218,23 +233,23 @@ class Planner(CalledModule):
     ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
         taken, given = self._step(state, context, bounds, applied, Detail.SEARCH)
-        with EvalMode(self):
-            fields = report(self._engine.eager, taken, given, samples)
+        runner = self._runner
+        with runner.eager.evaluating():
+            fields = report(runner.eager, taken, given, samples)
         assert taken.details is not None
         plan = Plan(
-            **{k: self._output(v, state, k.startswith("action")) for k, v in fields.items()},
+            **{k: runner.output(v, state, k.startswith("action")) for k, v in fields.items()},
             num_rollouts=sum(map(len, taken.details.costs)),
             iterations=len(taken.details.costs),
         )
-        self._commit(taken)
+        runner.commit(taken)
         return plan
 
     def warm_up(self, state: Any, context: Any = None) -> None:
         """Pay for compilation now, with inputs of the real shapes. The planner stays as it is."""
-        given, memory = self._given(state, context), self._unpacked()
+        given, memory = self._runner.given(state, context), self._runner.unpacked()
         due = memory._replace(clock=torch.zeros_like(memory.clock))
-        with EvalMode(self):
-            self._engine_step(due, given, None, Detail.ACTION)
+        self._runner.step(due, given, Detail.ACTION, is_timed=False)
 
     def reset(
         self, mask: Any = None, *, seed: int | None = None, action: Any = None, plan: Any = None
@@ -247,8 +262,8 @@ class Planner(CalledModule):
                 start from it.
             plan: Actions (H, ...) for the search to start from. Of fewer, the last is held.
         """
-        timeline, old = self._engine.eager.timeline, self._unpacked()
-        keys = old.keys if seed is None else self._keys(checks.seed(seed))
+        timeline, old = self._runner.eager.timeline, self._runner.unpacked()
+        keys = old.keys if seed is None else self._runner.keys(checks.seed(seed))
         if action is not None:
             action = as_batch("action", action, self.num_envs, self.device, self.dtype)
             action = arguments.returned_actions("action", action, len(keys), timeline)
@@ -259,7 +274,7 @@ class Planner(CalledModule):
             mask = checks.mask(mask, () if self.num_envs is None else (self.num_envs,))
             memory = memory._replace(feedback=tree_map(torch.zeros_like, old.feedback))
             memory = choose(mask.to(self.device), memory, old)
-        self._memory = tree_map(dense, memory)
+        self._runner.memory = tree_map(dense, memory)
 
     def export(
         self, folder: str | os.PathLike, state: Any, context: Any = None, name: str = "planner"
@@ -271,9 +286,10 @@ class Planner(CalledModule):
         """
         if self.num_envs is not None:
             raise ValueError("export takes a planner of one environment: leave num_envs out")
-        given = self._given(state, context)
-        with EvalMode(self):
-            export(self._engine.eager, self._unpacked(), given, folder, name)
+        from cem_torch.planning.engines.native.export import export  # on use, as is the tracer
+
+        given = self._runner.given(state, context)
+        export(self._runner.eager, self._runner.unpacked(), given, folder, name)
 
     def follow(self, env: Any) -> Any:
         """Wrap a Gymnasium environment, single or vector, to reset this planner with it."""
@@ -283,9 +299,85 @@ class Planner(CalledModule):
 
     def compile(self, **options: Any) -> None:
         """As `compile=True` on construction; or with `options`, as `compile=options`."""
-        compile = checked_compile(options or True)
-        self._memory = self._unpacked()
-        self._engine = Engine(self._problem, compile, self.device, self.dtype)
+        self._runner.compile(options or True)
+
+    def _step(
+        self, state: Any, context: Any, bounds: Any, applied: Any, detail: Detail
+    ) -> tuple[Step, Given]:
+        runner = self._runner
+        given = runner.given(state, context, bounds, applied)
+        if not (runner.problem.differentiable and torch.is_grad_enabled()):
+            return runner.step(runner.memory, given, detail), given
+        taken = runner.step(runner.memory, given, max(detail, Detail.PLAN))
+        assert taken.details is not None
+        eager, memory = runner.eager, taken.details.memory
+        with eager.evaluating(), torch.enable_grad():
+            state, context = tree_map(attached, given[:2], (state, context))
+            live, within = given._replace(state=state, context=context), eager.range_of(given)
+            action = implicit.with_gradient(taken.action, eager.scorer, memory, live, within)
+        return taken._replace(action=action), given
+
+    # The rest is what torch asks of a Module.
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return stored.pack(self._runner.problem, self._runner.unpacked())
+
+    def set_extra_state(self, state: Any) -> None:
+        runner = self._runner
+        adopts_dtype = runner.placement.follows_dtype or self._is_assigned
+        memory = stored.unpack(runner.problem, state, runner.unpacked(), adopts_dtype)
+        runner.move(memory.plan.device, memory.plan.dtype)
+        runner.memory = memory
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """As a Module's. Without `strict`, a plan that was made with other settings is left out."""
+        self._raises_on_mismatch = strict
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        finally:
+            self._raises_on_mismatch = False
+
+    def _load_from_state_dict(
+        self,
+        state: Any,
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: Any,
+        unexpected: Any,
+        errors: Any,
+    ) -> None:
+        """Torch does not say here whether an owner's load is strict, but heeds `unexpected`."""
+        if (key := f"{prefix}_extra_state") in state:
+            storage.check("Planner", state[key])
+        self._is_assigned = metadata.get("assign_to_params_buffers", False)
+        try:
+            super()._load_from_state_dict(
+                state, prefix, metadata, strict, missing, unexpected, errors
+            )
+        except ValueError as error:
+            if self._raises_on_mismatch:
+                raise
+            unexpected.append(f"{key} ({error}; strict=False leaves its plan out)")
+        finally:
+            self._is_assigned = False
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._runner.move(*self._runner.placement.moved_by(fn, self.device, self.dtype))
+        return super()._apply(fn, recurse)
+
+    @property
+    def _modules(self) -> dict[str, Any]:
+        """Module's children, less any that holds this planner, as when it plans over a method."""
+        children = vars(self)["_modules"]
+        others = {name: child for name, child in children.items() if not _holds(child, self, set())}
+        return children if len(others) == len(children) else others
+
+    @_modules.setter
+    def _modules(self, children: dict[str, Any]) -> None:
+        vars(self)["_modules"] = children
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _SETTINGS:
@@ -295,8 +387,16 @@ class Planner(CalledModule):
         super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
-        problem = self._problem
+        problem = self._runner.problem
         return f"{problem.method}, horizon={problem.horizon}, samples={problem.populations}"
 
 
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}
+
+
+def _holds(module: nn.Module | None, target: nn.Module, seen: set[int]) -> bool:
+    if module is None or module is target or id(module) in seen:
+        return module is target
+    seen.add(id(module))
+    children = vars(module).get("_modules", {})
+    return any(_holds(child, target, seen) for child in children.values())

@@ -50,8 +50,8 @@ def start_up():
 
 
 def native_bytes(made):
-    [traced] = made._engine.running._traced.values()
-    return traced.kernel._workspace.numel() + 2 * len(made._memory.data)
+    [(kernel, _)] = made._runner.engine._built.values()
+    return kernel._workspace.numel() + 2 * len(made._runner.memory.data)
 
 
 def growth():

@@ -77,6 +77,6 @@ def test_what_it_cannot_replay_is_refused(loss, message):
 
 
 def test_the_c_builds_without_a_warning():
-    header = Path(tape.__file__).with_name("tape.h")
+    header = Path(tape.__file__).parents[1] / "c" / "tape.h"
     flags = ["-std=c11", "-O2", "-Wall", "-Wextra", "-Werror", "-fopenmp-simd", "-fsyntax-only"]
     assert subprocess.run(["cc", *flags, "-x", "c", header]).returncode == 0

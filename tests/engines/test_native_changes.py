@@ -12,7 +12,7 @@ import torch
 from plants import START, distance, drive, planner, slide, stay
 
 from cem_torch.compiler import build
-from cem_torch.planning.engines import choice
+from cem_torch.planning.engines import runner
 
 pytestmark = pytest.mark.filterwarnings("error")
 GAIN = 1.0
@@ -34,7 +34,7 @@ def aim(made):
 @pytest.fixture
 def next_is_eager(monkeypatch):
     """In place of torch.compile, which takes long."""
-    monkeypatch.setattr(choice.Engine, "_inductor", lambda self, model_only=False: self.eager)
+    monkeypatch.setattr(runner.Runner, "_inductor", lambda self, model_only=False: self.eager)
 
 
 def test_changed_and_replaced_tensors_need_no_build():
@@ -176,15 +176,25 @@ def test_a_model_that_is_no_function_of_what_it_reads_runs_eagerly():
     assert made.engine == "eager"
 
 
-def test_a_large_network_is_left_to_torch_without_a_warning(next_is_eager):
+def test_a_large_network_is_left_to_torch_with_the_limit_named(next_is_eager):
     outer, inner = torch.randn(2, 600) / 25, torch.randn(600, 600) / 25
     made = planner(lambda s, a: s @ outer @ inner @ outer.T + a, compile=True)
-    made(START)
-    assert made.engine == "eager"
+    with pytest.warns(RuntimeWarning, match=r"at most [\d,]+ operations in a step") as caught:
+        drive(made)
+    assert made.engine == "eager" and len(caught) == 1
 
 
 def test_a_chaotic_model_passes_the_check():
     made = planner(lambda s, a: (40 * s + a).sin(), horizon=20, compile=True)
+    made(START)
+    assert made.engine == "native"
+
+
+def test_an_unstable_model_passes_the_check_at_a_long_horizon():
+    def tumbling(s, a):
+        return torch.stack([s[:, 0] + 0.1 * s[:, 1] / s[:, 0].cos(), 1.2 * s[:, 1] + a[:, 0]], 1)
+
+    made = planner(tumbling, lambda s, a: s[:, 0].sin(), horizon=100, compile=True)
     made(START)
     assert made.engine == "native"
 

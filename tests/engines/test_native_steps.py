@@ -174,7 +174,7 @@ def assert_same_step(eager, native, state, **call):
             torch.testing.assert_close(
                 getattr(found, name), value, atol=1e-4, rtol=1e-4, msg=lambda m, n=name: f"{n}: {m}"
             )
-    memories = [leaves(p._unpacked()) for p in (native, eager)]
+    memories = [leaves(p._runner.unpacked()) for p in (native, eager)]
     torch.testing.assert_close(*memories, atol=1e-4, rtol=1e-4)
     assert native.engine == "native"
 
@@ -221,8 +221,8 @@ def test_results_do_not_depend_on_the_number_of_threads(envs):
         torch.set_num_threads(threads)
         made = planner(num_samples=2000 if envs else 9000, horizon=30, num_envs=envs, compile=True)
         found = torch.stack([made(START.expand(envs, 2) if envs else START) for _ in range(5)])
-        [traced] = made._engine.running._traced.values()
-        assert traced.kernel._call.threads == threads
+        [(kernel, _)] = made._runner.engine._built.values()
+        assert kernel._call.threads == threads
         return found
 
     try:

@@ -7,7 +7,7 @@ from plants import METHODS, UNIT, planner
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from cem_torch.planning.memory import Given
+from cem_torch.planning.search.memory import Given
 
 
 class OnlyMeta(TorchDispatchMode):
@@ -48,7 +48,7 @@ def test_the_step_stays_on_its_device_and_reads_nothing(method, space, knots, is
     state, action = torch.empty(2, 2, device="meta"), torch.empty(2, 1, device="meta")
     given = Given(state, bounds=(action, action), applied=action) if is_told else Given(state)
     with OnlyMeta() as mode:
-        action = p._engine.eager.unread_step(p._memory, given, None)[0]
+        action = p._runner.eager.unread_step(p._runner.memory, given, None)[0]
     assert action.is_meta and mode.operations > 50
 
 
@@ -56,4 +56,4 @@ def test_the_check_catches_a_stray_tensor():
     p = planner(lambda s, a: s * torch.tensor(2.0)).to("meta")
     state = torch.empty(1, 2, device="meta")
     with pytest.raises(AssertionError), OnlyMeta():
-        p._engine.eager.unread_step(p._memory, Given(state), None)
+        p._runner.eager.unread_step(p._runner.memory, Given(state), None)

@@ -11,7 +11,7 @@ from plants import START, UNIT, distance, drive, planner, recorded, slide, stay
 from scipy import stats
 
 import cem_torch as cem
-from cem_torch.planning import scoring
+from cem_torch.planning.search import scoring
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from cem_torch.planning import noise
+from cem_torch.planning.search import noise
 
 
 def test_noise_is_standard_normal_over_many_keys():

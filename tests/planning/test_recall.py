@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 
 import cem_torch as cem
-from cem_torch.planning.recall import continuation
+from cem_torch.planning.search.recall import continuation
 
 BOX = spaces.Box(-1, 1, (3,))
 

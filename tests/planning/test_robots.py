@@ -115,7 +115,7 @@ def test_delay_counts_time_from_now_and_reaches_a_sequence_model():
 def test_warm_up_compiles_and_leaves_the_planner_as_it_was(monkeypatch):
     warm, cold = (planner(horizon=3, replan_every=2, compile=on) for on in (True, False))
     warm.warm_up(np.ones(2))
-    monkeypatch.setattr("cem_torch.planning.engines.native.engine.program_of", None)
+    monkeypatch.setattr("cem_torch.planning.engines.native.program.program_of", None)
     torch.testing.assert_close(drive(warm), drive(cold), atol=1e-3, rtol=0)
     assert warm.engine == "native"
 

@@ -79,7 +79,7 @@ def test_it_solves_a_task_that_has_no_model():
         if terminated:
             break
     assert reward == 1
-    assert copy.deepcopy(planner)._problem.model.rollout.function.env is not env
+    assert copy.deepcopy(planner)._runner.problem.model.rollout.function.env is not env
 
 
 class Coin(gym.Env):

@@ -3,13 +3,12 @@
 import ctypes
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cem_torch.compiler import build
+from cem_torch.compiler import ONE_MODE_AT_A_TIME, build
 from cem_torch.compiler.errors import Unsupported
 from cem_torch.compiler.tape.loops import Loops
 from cem_torch.compiler.tape.rules import RULES
@@ -36,14 +35,14 @@ class Tape:
         self._parameters = parameters
         self._inputs = [x.clone(memory_format=torch.contiguous_format) for x in inputs]
         self._gradients = [torch.zeros_like(x) for x in parameters]
-        with _recorder(operations := []):
+        with ONE_MODE_AT_A_TIME, _recorder(operations := []):
             expected = torch.autograd.grad(loss(*self._inputs), parameters)
         loops, made = _written(operations)
         for gradient, found in zip(self._gradients, expected, strict=True):
             loops.each(gradient, "o = a", a=found)
         self._held, addresses = _placed(loops, made)
         self._addresses = (ctypes.c_void_p * len(addresses))(*addresses)
-        source = (Path(__file__).parent / "tape.h").read_text() + loops.source()
+        source = build.runtime("tape.h") + loops.source()
         self._replay = build.library(source, *_FLAGS).replay
         self._replay(self._addresses)
         errors = torch.stack(

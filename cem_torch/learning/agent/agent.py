@@ -20,8 +20,8 @@ from cem_torch.learning.agent.world import World
 from cem_torch.learning.buffer import Buffer
 from cem_torch.learning.ensemble import Ensemble
 from cem_torch.learning.observations import Observations, describe
-from cem_torch.planning.methods import Method
 from cem_torch.planning.planner import Planner
+from cem_torch.planning.problem.methods import Method
 
 RANDOM_STEPS = 200  # that `learn` takes before its first update
 TURN = 0

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from cem_torch.learning.agent.policies import Policy
 from cem_torch.learning.agent.value import DISCOUNT, Value
 from cem_torch.learning.agent.world import MEMBERS, World
-from cem_torch.planning.models import Facade
 from cem_torch.planning.planner import Planner
+from cem_torch.planning.problem.models import Facade
 
 SEARCH = {"num_samples": 32, "iterations": 2}
 SHORTEST, LONGEST = 5, 24

@@ -1,19 +1,21 @@
 """A planning step in plain torch. It is the definition that the other engines are held to."""
 
 import time
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from cem_torch import checks, limits
-from cem_torch.planning.memory import Detail, Details, Given, Memory, Step, Tried
-from cem_torch.planning.problem import Problem
+from cem_torch.planning.problem.eval_mode import eval_mode
+from cem_torch.planning.problem.settings import Problem
+from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.refining.refiner import Refiner
-from cem_torch.planning.sampling import Sampler
-from cem_torch.planning.scoring import Scorer
-from cem_torch.planning.spaces import Range
-from cem_torch.planning.timeline import Timeline
+from cem_torch.planning.search.memory import Detail, Details, Given, Memory, Step, Tried
+from cem_torch.planning.search.sampling import Sampler
+from cem_torch.planning.search.scoring import Scorer
+from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import choose
 
 REFINEMENT_TIME = 3  # what a time limit keeps in reserve for it, in iterations of sampling
@@ -44,8 +46,13 @@ class Eager:
             deadline: On `time.perf_counter`, for iterations after the first.
             detail: The least that it must tell. This engine always tells all.
         """
-        action, shifted, details = self.unread_step(self.unpack(memory), given, deadline)
+        with self.evaluating():
+            action, shifted, details = self.unread_step(self.unpack(memory), given, deadline)
         return Step(action, shifted, not all(details.found.tolist()), details)
+
+    def evaluating(self) -> AbstractContextManager[None]:
+        """The mode that the user's functions are run in."""
+        return eval_mode(self.problem.model.functions)
 
     def unpack(self, memory: Any) -> Memory:
         """Memory in any engine's own form, as tensors."""

@@ -12,11 +12,11 @@ from torch import Tensor
 from cem_torch.functions import copy
 from cem_torch.inputs import dense
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.memory import Detail, Given, Memory, Step
-from cem_torch.planning.models import Carry, Rows
-from cem_torch.planning.problem import Problem
-from cem_torch.planning.scoring import Scorer
-from cem_torch.planning.spaces import Range
+from cem_torch.planning.problem.models import Carry, Rows
+from cem_torch.planning.problem.settings import Problem
+from cem_torch.planning.problem.spaces import Range
+from cem_torch.planning.search.memory import Detail, Given, Memory, Step
+from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import Tree, tree_map
 
 _STRETCH = 6  # the most steps that are compiled together

@@ -7,10 +7,10 @@ the cost depends on changes, so the plan moves by minus the inverse Hessian time
 import torch
 from torch import Tensor
 
-from cem_torch.planning.memory import Given, Memory
-from cem_torch.planning.scoring import Scorer
-from cem_torch.planning.spaces import Range, as_column
-from cem_torch.planning.spline import Spline
+from cem_torch.planning.problem.spaces import Range, as_column
+from cem_torch.planning.problem.spline import Spline
+from cem_torch.planning.search.memory import Given, Memory
+from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import tree_map
 
 _ON_LIMIT = 1e-5  # half-ranges

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from cem_torch.functions import copy
-from cem_torch.planning.memory import Given, Memory
-from cem_torch.planning.models import StepModel, spread
-from cem_torch.planning.scoring import Scorer
-from cem_torch.planning.spaces import Range
+from cem_torch.planning.problem.models import StepModel, spread
+from cem_torch.planning.problem.spaces import Range
+from cem_torch.planning.search.memory import Given, Memory
+from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import Tree, leaves, stack, tree_map
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cem_torch.planning.spaces import Range
+from cem_torch.planning.problem.spaces import Range
 
 _ITERATIONS = 6  # each is one batch of rollouts, forward and backward
 _FIRST_LENGTHS = (1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 0)  # half-ranges, along the gradient

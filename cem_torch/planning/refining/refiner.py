@@ -5,14 +5,14 @@ from torch import Tensor
 
 from cem_torch import checks, step
 from cem_torch.functions import copy
-from cem_torch.planning.memory import Feedback, Given, Memory
-from cem_torch.planning.models import StepModel
+from cem_torch.planning.problem.models import StepModel
+from cem_torch.planning.problem.spaces import Range, as_column
+from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.refining import newton, quasi_newton
 from cem_torch.planning.refining.expansion import expand
 from cem_torch.planning.refining.nominal import Nominal, variables
-from cem_torch.planning.scoring import Scorer
-from cem_torch.planning.spaces import Range, as_column
-from cem_torch.planning.spline import Spline
+from cem_torch.planning.search.memory import Feedback, Given, Memory
+from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import Tree, choose, tree_map
 
 # The line search tries these shares of the step of each reach. The first changes nothing.

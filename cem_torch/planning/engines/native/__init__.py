@@ -1,5 +1,5 @@
-"""The native engine: one step of the model, traced to scalars and run as C over vector lanes.
+"""The native engine: a whole step as one C call, with the model run over vector lanes.
 
-The stages are `trace` (torch operations to `expressions`, by tables of rules), `program`
-(the model's functions), `text` (C), `build`, and `engine` (the call).
+`program` traces the model's functions, `source` joins them to the runtime in c/, `kernel` makes the
+call, `check` holds a new build to torch, and `engine` keeps the build true to the model.
 """

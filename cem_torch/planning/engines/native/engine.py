@@ -2,76 +2,45 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.compiler.errors import Restless, TooLarge
+from cem_torch.compiler.errors import Restless, Unsupported
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native import text
-from cem_torch.planning.engines.native.check import check
-from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.packing import Packed
-from cem_torch.planning.engines.native.program import program_of
-from cem_torch.planning.engines.native.watch import Watch
-from cem_torch.planning.memory import Detail, Given, Step
+from cem_torch.planning.search.memory import Detail, Given, Step
 from cem_torch.tree import Tree, leaves, tree_map
 
-# Of one step. Beyond it, matrix products are left to torch, sooner where vectors are narrow.
-_MOST_OPERATIONS = 300_000 if torch.backends.cpu.get_cpu_capability()[:3] == "AVX" else 40_000
-_MOST_STATEMENTS = 12_000  # which take a C compiler some seconds
 _MOST_CHANGES, _CALM_STEPS = 8, 100  # it gives up on a model that keeps changing within so many
-
-
-class _Traced:
-    """A kernel, for inputs of one form, with what tells whether it still holds."""
-
-    def __init__(self, eager: Eager, given: Given) -> None:
-        program = program_of(eager, given)
-        if text.operations(program.functions["transition"]) > _MOST_OPERATIONS:
-            raise TooLarge("a step of the model has too many operations")
-        if (
-            text.statements(program.functions[n] for n in ("transition", "finish"))
-            > _MOST_STATEMENTS
-        ):
-            raise TooLarge("the model has too many operations")
-        self.kernel, self.replays = Kernel(program), program.tracer.replays
-        self.watch = Watch(program.tracer, [f.function for f in eager.problem.model.functions])
-        self._addresses = self.watch.addresses
-
-    def change(self) -> str | None:
-        """Bring the kernel up to date with the model's tensors, or say why it cannot be."""
-        if (change := self.watch.change()) is None:
-            if self.watch.addresses is not self._addresses:
-                self._addresses = self.watch.addresses
-                self.kernel.rebind()
-            for replay in self.replays:
-                replay()
-        return change
+_MOST_FALSE_ALARMS = 3  # likewise, on watching Python's state
+_ADVICE = "keep what changes in a tensor of one shape, or pass it as context"
 
 
 class Native:
+    """It has a kernel, and a watch on it, for each form of the state and context."""
+
     name = "native"
 
     def __init__(self, eager: Eager) -> None:
         self.eager = eager
-        self._traced: dict[Any, _Traced] = {}
+        self._built: dict[Any, tuple[Any, Any]] = {}
         self._checked: set[Any] = set()
-        self._steps = self._changes = self._last_change = 0
+        self._steps = self._changes = self._false_alarms = self._last_change = 0
+        self._doubt: str | None = None  # why the model is run again on every call
         self._has_warned = False
 
     def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         """As `Eager.step`."""
-        parts = [given.state] if given.context is None and isinstance(given.state, Tensor) else None
-        form = parts and (parts[0].shape, parts[0].dtype)
-        if parts is None:
+        state = given.state
+        if given.context is None and isinstance(state, Tensor):
+            parts, form = [state], (state.shape, state.dtype)
+        else:
             parts, form = leaves(given[:2]), _form_of(given[:2])
-        traced = self._traced.get(form)
-        if traced is None:
-            traced = self._trace(form, memory, given, "the shape of the state or context")
-        elif (change := traced.change()) is not None:
-            traced = self._trace(form, memory, given, change)
-        kernel = traced.kernel
+        kernel, watch = self._built.get(form) or (None, None)
+        if change := watch.change() if watch else "the shape of the state or context":
+            kernel, watch = self._build(form, memory, given, change)
+        if watch.addresses is not kernel.bound_to:
+            kernel.rebind(watch.addresses)
         if type(memory) is not Packed or memory.layout is not kernel.layout:
             memory = kernel.layout.pack(self.eager.unpack(memory))
         taken = kernel.step(memory, parts, given, deadline, detail)
@@ -81,22 +50,37 @@ class Native:
             checks.warn("the model indexed a tensor out of range; such rollouts count as NaN")
         return taken
 
-    def _trace(self, form: Any, memory: Any, given: Given, change: str) -> _Traced:
-        is_calm = self._steps > self._last_change + _CALM_STEPS
-        self._changes, self._last_change = 0 if is_calm else self._changes + 1, self._steps
-        advice = "keep what changes in a tensor of one shape, or pass it as context"
+    def _build(self, form: Any, memory: Any, given: Given, change: str) -> tuple[Any, Any]:
+        try:  # only now, since tracing takes private parts of torch
+            from cem_torch.planning.engines.native.check import check
+            from cem_torch.planning.engines.native.kernel import Kernel
+            from cem_torch.planning.engines.native.program import program_of
+        except ImportError as error:
+            raise Unsupported(f"this torch has moved a part that it needs: {error}") from error
+
+        if self._steps > self._last_change + _CALM_STEPS:
+            self._changes = self._false_alarms = 0
+        self._changes, self._last_change = self._changes + 1, self._steps
         if self._changes > 1 + _MOST_CHANGES:
-            raise Restless(f"{change} keeps changing; {advice}")
-        traced = _Traced(self.eager, given)
-        if (library := traced.kernel.library) not in self._checked:
+            raise Restless(f"{change} keeps changing; {_ADVICE}")
+        last, _ = self._built.pop(form, (None, None))
+        kernel = Kernel(program := program_of(self.eager, given))
+        if kernel.library not in self._checked:
             if self._checked:
-                checks.warn(f"{change} has changed, so the planner was built again; {advice}")
-            check(traced.kernel, self.eager, self.eager.unpack(memory), given)
-            self._checked.add(library)
-            # Running the model again may have moved a counter of its own.
-            traced = _Traced(self.eager, given) if traced.change() else traced
-        self._traced = {**dict([*self._traced.items()][-_MOST_CHANGES:]), form: traced}
-        return traced
+                checks.warn(f"{change} has changed, so the planner was built again; {_ADVICE}")
+            check(kernel, program, self.eager.unpack(memory), given)
+            self._checked.add(kernel.library)
+        self._false_alarms += last is not None and last.library is kernel.library
+        is_noisy = self._false_alarms > _MOST_FALSE_ALARMS
+        watch = program.watch(f"{change}, which keeps changing" if is_noisy else self._doubt)
+        if watch.doubt and not self._doubt:
+            self._doubt = watch.doubt
+            checks.warn(
+                f"the native engine cannot watch {watch.doubt}, so it checks the model against "
+                f"torch on every call, which is slower; {_ADVICE}"
+            )
+        self._built = {**dict([*self._built.items()][-_MOST_CHANGES:]), form: (kernel, watch)}
+        return kernel, watch
 
 
 def _form_of(tree: Tree) -> Any:

@@ -11,17 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cem_torch.compiler import build
+from cem_torch.compiler import build, text
 from cem_torch.compiler.errors import Unsupported
+from cem_torch.compiler.expressions import kind_of
+from cem_torch.compiler.values import extent
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native import source, text
+from cem_torch.planning.engines.native import source
 from cem_torch.planning.engines.native.check import check
-from cem_torch.planning.engines.native.expressions import kind_of
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import Program, program_of
-from cem_torch.planning.engines.native.values import extent
-from cem_torch.planning.memory import Given, Memory
-from cem_torch.planning.spaces import actions_of
+from cem_torch.planning.problem.spaces import actions_of
+from cem_torch.planning.search.memory import Given, Memory
 from cem_torch.tree import Tree, leaves
 
 # Keywords, and the standard headers that one of this name would hide.
@@ -55,7 +55,7 @@ def export(eager: Eager, memory: Memory, given: Given, folder: Any, name: str) -
     try:
         _refuse_settings(eager)
         program = program_of(eager, given)
-        check(Kernel(program), eager, memory, given)
+        check(Kernel(program), program, memory, given)
         if hasattr(dynamics := eager.problem.model.functions[0].function, "_as_exported"):
             program = program_of(eager, given, dynamics._as_exported())
         files = _files(program, given, name)
@@ -83,10 +83,10 @@ def _refuse_settings(eager: Eager) -> None:
 
 def _files(program: Program, given: Given, name: str) -> dict[str, str]:
     real = text.C_TYPES[program.eager.dtype]
-    model, tables = text.ModelText(program, real), source.tables(program)
+    model, tables = program.text(real), source.tables(program)
     parts = {
-        "settings": source.settings_header(program, tables),
-        "model": model.source,
+        "settings": source.settings_header(program, model, tables),
+        "model": source.model_header(model),
         "baked": _baked(program, model, tables),
     }
     code = source.assembled("exported.c", interface="", **parts)
@@ -96,7 +96,10 @@ def _files(program: Program, given: Given, name: str) -> dict[str, str]:
     code = re.sub(
         r"\bNAME(?=[_.])|\bUPPER(?=_)", lambda m: name if m[0] == "NAME" else name.upper(), code
     )
-    return {"h": _header(program, given, name, size), "c": code}
+    # Other compilers and flags lay their frames out otherwise, and libm has some too.
+    whole = code.replace(f'#include "{name}.h"', _header(program, given, name, size, 0))
+    stack = 3 * build.stack_bytes(f"#define VECTOR_BYTES 64\n{whole}") // 2 + 4096
+    return {"h": _header(program, given, name, size, -(-stack // 1000)), "c": code}
 
 
 def _opaque_bytes(code: str, vector_bytes: int) -> int:
@@ -105,7 +108,7 @@ def _opaque_bytes(code: str, vector_bytes: int) -> int:
     return library.opaque_bytes()
 
 
-def _baked(program: Program, model: text.ModelText, tables: dict[str, Tensor]) -> str:
+def _baked(program: Program, model: text.Text, tables: dict[str, Tensor]) -> str:
     """The definitions of `tables`, and of TENSORS: what the model reads, in its order."""
     states, places = len(program.part_sizes), []
     for whole, buffers in (("state", program.given[:states]), ("context", program.given[states:])):
@@ -120,7 +123,7 @@ def _baked(program: Program, model: text.ModelText, tables: dict[str, Tensor]) -
     weights = {
         f"tensor_{i}": buffer.tensor.detach().as_strided((extent(buffer.tensor),), (1,))
         for buffer, i in model.buffers.items()
-        if buffer.env_stride is None
+        if buffer.group_stride is None
     }
     arrays = {f"table_{name}": table for name, table in tables.items()} | kept | weights
     fields = "".join(f"    .{name} = table_{name},\n" for name in tables)
@@ -146,7 +149,7 @@ def _array(name: str, values: Tensor) -> str:
     return f"static const {text.C_TYPES[values.dtype]} {name}[] = {{" + ",\n    ".join(rows) + "};"
 
 
-def _header(program: Program, given: Given, name: str, opaque_bytes: int) -> str:
+def _header(program: Program, given: Given, name: str, opaque_bytes: int, stack: int) -> str:
     problem, actions = program.eager.problem, program.eager.timeline.actions
     real, upper, size = text.C_TYPES[program.eager.dtype], name.upper(), program.sizes["x"]
     public = problem.horizon * (actions.size + (actions.size + 1) * size * bool(problem.refine))
@@ -161,6 +164,7 @@ def _header(program: Program, given: Given, name: str, opaque_bytes: int) -> str
         real=real,
         flags=" ".join(build.FLAGS),
         horizon=problem.horizon,
+        stack=stack,
         state_size=sum(program.part_sizes[:parts]),
         within=within,
         note=note,

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 from cem_torch import limits
-from cem_torch.compiler import build
-from cem_torch.planning.engines.native import source, text
+from cem_torch.compiler import build, text
+from cem_torch.compiler.errors import TooLarge
+from cem_torch.planning.engines.native import source
 from cem_torch.planning.engines.native.packing import Layout, Packed
 from cem_torch.planning.engines.native.program import Program
-from cem_torch.planning.memory import Detail, Details, Given, Step, Tried
+from cem_torch.planning.search.memory import Detail, Details, Given, Step, Tried
 
+# Of one step. Beyond it, matrix products are left to torch, sooner where vectors are narrow.
+_MOST_OPERATIONS = 300_000 if torch.backends.cpu.get_cpu_capability()[:3] == "AVX" else 40_000
+_MOST_STATEMENTS = 12_000  # which take a C compiler some seconds
 _WORTH_A_THREAD = 1_000_000  # operations of one iteration, below which waking it costs more
 FAILED, WAS_OUTSIDE = 1, 2
 _DETAILS = ("chosen", "found", "costs", "violations", "weights", "samples")
@@ -49,14 +53,21 @@ class Kernel:
     """
 
     def __init__(self, program: Program) -> None:
-        eager, model = program.eager, text.ModelText(program)
+        eager, model = program.eager, program.text()
+        if text.operations(program.functions["transition"]) > _MOST_OPERATIONS:
+            raise TooLarge(f"it takes at most {_MOST_OPERATIONS:,} operations in a step")
+        if len(model.lines["transition"]) + len(model.lines["finish"]) > _MOST_STATEMENTS:
+            raise TooLarge(f"it takes at most {_MOST_STATEMENTS:,} operations outside of loops")
         self.problem, self.dtype, self.buffers = eager.problem, eager.dtype, list(model.buffers)
         self._tables, self._settings = source.tables(program), source.settings(program)
-        header = source.settings_header(program, self._tables)
-        self.source = source.assembled("hosted.c", settings=header, model=model.source)
+        header = source.settings_header(program, model, self._tables)
+        self.source = source.assembled(
+            "hosted.c", settings=header, model=source.model_header(model)
+        )
         self.library = library = build.library(self.source)
         library.workspace_bytes.restype = library.memory_bytes.restype = ctypes.c_size_t
         self.layout, self.was_outside = Layout(self._settings), False
+        self.bound_to: object = None
         assert library.memory_bytes() == self.layout.struct.itemsize
 
         envs, self._given = self._settings["ENVS"], len(program.given)
@@ -76,8 +87,9 @@ class Kernel:
             call.in_parallel = ctypes.cast(pool.in_parallel, ctypes.c_void_p)
         self._step, self._argument, self._lock = library.step, ctypes.byref(call), threading.Lock()
 
-    def rebind(self) -> None:
-        """Look again where the model's tensors lie."""
+    def rebind(self, token: object) -> None:
+        """Look again where the model's tensors lie, and keep a token of that as `bound_to`."""
+        self.bound_to = token
         self._tensors[:] = [buffer.tensor.data_ptr() for buffer in self.buffers]
 
     def step(
@@ -113,6 +125,15 @@ class Kernel:
         self.was_outside |= result >= WAS_OUTSIDE
         action = action.long() if self.layout.choices else action
         return Step(action, Packed(self.layout, after), bool(result & FAILED), details)
+
+    def applied(self, name: str, rows: Tensor, parts: list[Tensor]) -> Tensor:
+        """What the model's "transition" or "finish" makes of float64 rows, as in check.py."""
+        rows = rows.clone(memory_format=torch.contiguous_format)
+        with self._lock:
+            self._tensors[: self._given] = [part.data_ptr() for part in parts]
+            first = ctypes.c_void_p(rows.data_ptr())
+            self.library.try_model(self._argument, name == "finish", first, *rows.shape)
+        return rows
 
     def _room_for(self, detail: Detail) -> dict[str, Tensor]:
         envs, samples, knots, size = map(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from cem_torch.distributions import Categorical, Normal
-from cem_torch.planning.memory import Feedback, Memory
+from cem_torch.planning.search.memory import Feedback, Memory
 
 _AS_THEY_ARE = ("plan", "move", "sent", "clock", "left")
 

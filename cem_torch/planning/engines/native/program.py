@@ -4,34 +4,40 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cem_torch.compiler.derivatives import gradient, tangents
+from cem_torch.compiler.echo import Echo
 from cem_torch.compiler.errors import TooLarge, Unsupported
+from cem_torch.compiler.expressions import Function, Graph, Node, kind_of, merged
+from cem_torch.compiler.text import Text
+from cem_torch.compiler.trace import Tracer
+from cem_torch.compiler.watch import Watch
 from cem_torch.functions import copy
-from cem_torch.planning.arguments import returned_actions
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.engines.native.derivatives import gradient, tangents
-from cem_torch.planning.engines.native.expressions import Graph, Node, kind_of, merged
-from cem_torch.planning.engines.native.trace import Tracer
-from cem_torch.planning.memory import Given
-from cem_torch.planning.models import Carry, Facade, Rows, StepModel, spread
+from cem_torch.planning.problem.models import Carry, Facade, Rows, StepModel, spread
+from cem_torch.planning.search.arguments import returned_actions
+from cem_torch.planning.search.memory import Given
 from cem_torch.tree import Tree, leaves, tree_map
 
-Function = dict[str, Node]  # what is assigned to each C lvalue
+_PACKAGE = Path(__file__).parents[3]
+_PLUMBING = [str(_PACKAGE / x) for x in ("planning", "functions.py", "tree.py", "checks.py")]
 _FIELDS = {"f32": "x", "f64": "x", "i64": "whole", "bool": "flag"}
 
 
 def program_of(eager: Eager, given: Given, facade: Facade | None = None) -> "Program":
-    try:
-        return Program(eager, given, facade, replays_all=False)
-    except TooLarge:
-        raise
-    except Unsupported:
-        return Program(eager, given, facade, replays_all=True)
+    with eager.evaluating():
+        try:
+            return Program(eager, given, facade, replays_all=False)
+        except TooLarge:
+            raise
+        except Unsupported:
+            return Program(eager, given, facade, replays_all=True)
 
 
 class Program:
@@ -49,7 +55,7 @@ class Program:
         self, eager: Eager, given: Given, facade: Facade | None, replays_all: bool
     ) -> None:
         self.eager, self.facade, self.real = eager, facade, kind_of(eager.dtype)
-        self.tracer, self.graph = Tracer(replays_all), Graph(simplifies=True)
+        self.tracer, self.graph = Tracer(replays_all, _PLUMBING), Graph(simplifies=True)
         self._state, self._context = tree_map(lambda x: copy(x[:1]), (given.state, given.context))
         parts, values = leaves((self._state, self._context)), self.tracer.values
         self.given = [values.add(x, "given", x.numel()).buffer for x in parts]
@@ -57,6 +63,7 @@ class Program:
         self.sizes: Counter[str] = Counter()
         self._names = tree_map(self._name_state, self._state)
 
+        self._runs: list[Callable[[], tuple[Tree, Tree]]] = []
         optional = ("transition", "policy", "transition_slopes", "finish_slopes")
         self.functions: dict[str, Function] = {name: {} for name in optional}
         model, particles = eager.problem.model, eager.scorer.particles
@@ -77,6 +84,21 @@ class Program:
         if eager.refiner is not None:
             for name in ("transition", "finish"):
                 self.functions[f"{name}_slopes"] = self._slopes(self.functions[name])
+
+    def text(self, given_type: str | None = None) -> Text:
+        parameters = "Rollout *r", "vec *action", "const Moment *now", "const Fixed *f"
+        return Text(self.functions, parameters, self.given, given_type)
+
+    def echo(self) -> Echo:
+        """What the model asks of torch now, for the inputs of the trace."""
+        with self.eager.evaluating():
+            return Echo(lambda: [leaves(run()[1]) for run in self._runs])
+
+    def watch(self, doubt: str | None) -> Watch:
+        functions = self.eager.problem.model.functions
+        modules = (x for f in functions if f.module is not None for x in f.module.modules())
+        modes = {(id(module), "training") for module in modules}  # which their twins do not share
+        return Watch(self.tracer, [f.function for f in functions], modes, self.echo, doubt)
 
     def _slopes(self, function: Function) -> Function:
         """The function that fills in the `Slopes` of another."""
@@ -100,6 +122,7 @@ class Program:
     def _trace(self, name: str, run: Callable[[int], tuple[Tree, Tree]], particles: int) -> None:
         """`run` returns C names and, in the same structure, tensors that lead with the rows."""
         run(particles)  # so that what the model sets up on first use is not traced
+        self._runs.append(partial(run, particles))
         with self.tracer.following():
             names, tensors = run(particles)
         outputs: dict[str, tuple[Node, ...]] = {}
@@ -171,11 +194,11 @@ class Program:
 
     def _rows(self, particles: int) -> Rows:
         rows = self.eager.scorer.rows(self._context, particles, 1, 2)
-        if rows.env_index is None:
+        if rows.env_index is None or not self.tracer.is_following:
             return rows
         env_index, values = rows.env_index.clone(), self.tracer.values
         with self.tracer.aside():
-            values.define(env_index, values.graph.node("env_index", "i64"))
+            values.define(env_index, values.graph.node("group", "i64"))
         return rows._replace(env_index=env_index)
 
     def _rows_of_state(self, particles: int) -> Tree:
@@ -202,6 +225,8 @@ class Program:
 
     def _input(self, like: Tensor, names: Any, shared: int = 1, kind: str | None = None) -> Tensor:
         """A tensor whose rows hold these C values, each row for `shared` rows of the batch."""
+        if not self.tracer.is_following:
+            return copy(like)
         values = self.tracer.values
         with self.tracer.aside():
             tensor = copy(like)

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cem_torch.planning import adaptive, noise, recall, sampling, scoring
+from cem_torch.compiler import build, text
 from cem_torch.planning.engines.eager import HEAD_START, REFINEMENT_TIME
-from cem_torch.planning.engines.native import text
 from cem_torch.planning.engines.native.program import Program
-from cem_torch.planning.models import SequenceModel
+from cem_torch.planning.problem.models import SequenceModel
+from cem_torch.planning.problem.spaces import Choices
+from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.refining import newton, refiner
-from cem_torch.planning.spaces import Choices
-from cem_torch.planning.spline import Spline
+from cem_torch.planning.search import adaptive, noise, recall, sampling, scoring
 
 _MOST_LANES = 16
+_MOST_INTERLEAVED = 200  # statements
 _HEAVY = 10_000  # operations of a step, from which small tiles give more threads a share
 _OF_NEWTON = ("DAMPING", "AT_BOUND", "RICCATI_PASSES", "KNOT_PASSES")
 
@@ -33,13 +34,29 @@ def assembled(name: str, **generated: str) -> str:
     )
 
 
-def settings_header(program: Program, tables: dict[str, Tensor]) -> str:
+def model_header(model: text.Text) -> str:
+    """With the transition of two blocks at once: a short one has waits, which the other fills."""
+    lines, body = model.lines["transition"], ["transition(r, action, now, f);"]
+    body.append("transition(r + 1, other, now, f);")
+    if 0 < len(lines) <= _MOST_INTERLEAVED and not any(re.search(r"EACH|_in\b", x) for x in lines):
+        second = {"v": "w", "r->": "r[1].", "action": "other"}
+        twins = (
+            re.sub(r"(?<![\w>])(v(?=\d)|r->|action)", lambda m: second[m[0]], x) for x in lines
+        )
+        body = ["(void)action, (void)other, (void)now, (void)f;"]
+        body += [line for pair in zip(lines, twins, strict=True) for line in pair]
+    arguments = "Rollout *r, vec *action, vec *other, const Moment *now, const Fixed *f"
+    return "\n".join([model.source, text.block(f"INLINE void two_transitions({arguments})", body)])
+
+
+def settings_header(program: Program, model: text.Text, tables: dict[str, Tensor]) -> str:
     def written(value: Any) -> str:
         if isinstance(value, float):
             return f"((real){text.literal(value, 'f64')})"
         return value if isinstance(value, str) else str(int(value))
 
-    lines = [f"#define {name} {written(value)}" for name, value in settings(program).items()]
+    values = {"INLINES_FUNCTIONS": model.inlines, **settings(program)}
+    lines = [f"#define {name} {written(value)}" for name, value in values.items()]
     fields = [f"    const {text.C_TYPES[x.dtype]} *{name};" for name, x in tables.items()]
     head = [
         "/* The planner's settings, and the tables of its method. */",
@@ -61,7 +78,6 @@ def settings(program: Program) -> dict[str, Any]:
     method, weighting = problem.method, sampler.weightings[problem.populations[0]]
     return {
         "REAL_BYTES": eager.dtype.itemsize,
-        "INLINES_FUNCTIONS": text.inlines_functions(program),
         "LARGEST_TILE": 1 if text.operations(program.functions["transition"]) > _HEAVY else 4,
         # The problem
         "ENVS": problem.num_envs or 1,
@@ -188,4 +204,6 @@ def tables(program: Program) -> dict[str, Tensor]:
 
 @functools.cache
 def read(name: str) -> str:
-    return (Path(__file__).parent / "c" / name).read_text()
+    """A file of the planner's runtime, or else of the compiler's."""
+    path = Path(__file__).parent / "c" / name
+    return path.read_text() if path.exists() else build.runtime(name)

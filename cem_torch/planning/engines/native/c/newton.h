@@ -158,10 +158,7 @@ static void make_convex(vec (*matrix)[VARIABLES], vec (*turned)[VARIABLES],
                 mask turns = HOLDS(OF_REAL(abs)(across) > EPSILON * size + (real)1e-18);
                 if (!any(turns)) continue;
                 has_turned = true;
-                vec ratio = (qq - pp) / (2 * across);
-                vec tangent = OF_REAL(copysign)(
-                    1 / (OF_REAL(abs)(ratio) + OF_REAL(sqrt)(1 + ratio * ratio)), ratio);
-                tangent = where(turns, tangent, splat(0));
+                vec tangent = OF_REAL(jacobi_tangent)(pp, qq, across, turns);
                 vec cosine = 1 / OF_REAL(sqrt)(1 + tangent * tangent), sine = tangent * cosine;
                 EACH(k, VARIABLES) {
                     vec a = turned[p][k], b = turned[q][k], u = axes[p][k], v = axes[q][k];

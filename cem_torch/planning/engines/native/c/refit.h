@@ -40,8 +40,14 @@ static void rank(Ranked *items, int count, int first, int end) {
         }
         items[count - 1] = items[below];
         items[below] = pivot;
-        rank(items + below + 1, count - below - 1, first - below - 1, end - below - 1);
-        count = below;
+        int above = count - below - 1; /* The shorter side recurses, which bounds the stack. */
+        if (above <= below) {
+            rank(items + below + 1, above, first - below - 1, end - below - 1);
+            count = below;
+        } else {
+            rank(items, below, first, end);
+            items += below + 1, count = above, first -= below + 1, end -= below + 1;
+        }
     }
 }
 

@@ -7,135 +7,109 @@
  * the system moves it only if it keeps working.
  */
 
-#define _POSIX_C_SOURCE 200809L
+#include "system.h"
 #include <math.h>
-#include <pthread.h>
-#include <sched.h>
-#include <signal.h>
 #include <stdatomic.h>
-#include <stdbool.h>
-#include <stdint.h>
-#include <time.h>
 
 typedef void Task(void *job, int item, int worker);
 
 #define LONGEST_PAUSE 1.0 /* seconds */
 /* Seconds for which a thread stays awake, since waking takes about as long. */
 #define WATCHFUL 1e-4
-#define STACK_BYTES (8 << 20)
 
 typedef struct {
-    pthread_cond_t signal;
-    atomic_uint count;
+    Signal signal;
+    atomic_uint count, sleepers;
 } Event;
 
+/* Nothing but sleep takes a lock. The caller takes items from the first on, and helpers from the
+ * last back, so that each keeps working on what is in its own cache. */
 static struct {
-    pthread_mutex_t in_use, lock;
+    Lock in_use, lock;
     Event has_work, is_done;
+    _Atomic uint64_t left; /* the first item that is left, and in the upper half, their end */
+    atomic_int threads, wanted, joined; /* of the job that is open, of the last, and at work */
     Task *task;
     void *job;
-    int items, next, finished, threads, helpers; /* under `lock` */
-    double pause, alone_until;                   /* under `in_use` */
+    int helpers;
+    double pause, alone_until;
 } pool;
-
-static double seconds_on(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
-}
-
-static void lock(void) {
-    for (int tries = 0; tries < 200; tries++)
-        if (pthread_mutex_trylock(&pool.lock) == 0) return;
-    pthread_mutex_lock(&pool.lock);
-}
 
 static void announce(Event *event) {
     event->count++;
-    pthread_cond_broadcast(&event->signal);
+    if (event->sleepers == 0) return;
+    take_lock(&pool.lock);
+    wake_all(&event->signal);
+    unlock(&pool.lock);
 }
 
-/* The lock is held before and after. */
-static void wait_for(Event *event, bool gives_way) {
-    unsigned seen = event->count;
-    pthread_mutex_unlock(&pool.lock);
-    double until = seconds_on(CLOCK_MONOTONIC) + WATCHFUL;
-    while (event->count == seen && seconds_on(CLOCK_MONOTONIC) < until)
-        if (gives_way) sched_yield();
-    lock();
-    while (event->count == seen) pthread_cond_wait(&event->signal, &pool.lock);
+static void wait_for(Event *event, unsigned seen, double watchful, bool gives_way) {
+    double until = seconds_now() + watchful;
+    for (int turn = 1; event->count == seen && seconds_now() < until; turn++)
+        if (gives_way && turn % 256 == 0) give_way();
+    if (event->count != seen) return;
+    take_lock(&pool.lock);
+    event->sleepers++;
+    while (event->count == seen) sleep_on(&event->signal, &pool.lock);
+    event->sleepers--;
+    unlock(&pool.lock);
 }
 
-/* Take items until none is left, and say how many. The lock is held before and after. */
+/* Take items until none is left, and say how many. */
 static int work(int worker) {
     int taken = 0;
-    for (; pool.next < pool.items && worker < pool.threads; taken++) {
-        int item = pool.next++;
-        pthread_mutex_unlock(&pool.lock);
-        pool.task(pool.job, item, worker);
-        lock();
-        if (++pool.finished == pool.items) announce(&pool.is_done);
+    for (uint64_t left = pool.left; (uint32_t)left < left >> 32;) {
+        uint64_t after = worker ? left - ((uint64_t)1 << 32) : left + 1;
+        if (!atomic_compare_exchange_weak(&pool.left, &left, after)) continue;
+        pool.task(pool.job, (int)(worker ? after >> 32 : (uint32_t)left), worker);
+        taken++;
+        left = pool.left;
     }
     return taken;
 }
 
-static void *help(void *worker) {
-    lock();
+/* A job is over once every helper that joined it has left, so none can stray into the next. */
+static void help(int worker) {
     for (;;) {
-        work((int)(intptr_t)worker);
-        if ((intptr_t)worker < pool.threads) wait_for(&pool.has_work, true);
-        else pthread_cond_wait(&pool.has_work.signal, &pool.lock);
+        unsigned seen = pool.has_work.count;
+        pool.joined++;
+        if (worker < pool.threads) work(worker);
+        if (--pool.joined == 0) announce(&pool.is_done);
+        wait_for(&pool.has_work, seen, worker < pool.wanted ? WATCHFUL : 0, true);
     }
-    return NULL;
-}
-
-/* Helpers leave signals to the program's own threads. */
-static bool start_helper(int worker) {
-    pthread_t thread;
-    pthread_attr_t attributes;
-    sigset_t all, before;
-    sigfillset(&all);
-    pthread_attr_init(&attributes);
-    pthread_attr_setstacksize(&attributes, STACK_BYTES);
-    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    bool has_started = pthread_create(&thread, &attributes, help, (void *)(intptr_t)worker) == 0;
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    pthread_attr_destroy(&attributes);
-    return has_started;
 }
 
 /* Also in the child of a fork, which has none of the helpers. */
 static void empty_pool(void) {
-    pthread_mutex_init(&pool.in_use, NULL);
-    pthread_mutex_init(&pool.lock, NULL);
-    pthread_cond_init(&pool.has_work.signal, NULL);
-    pthread_cond_init(&pool.is_done.signal, NULL);
-    pool.items = pool.next = pool.helpers = 0;
+    make_lock(&pool.in_use);
+    make_lock(&pool.lock);
+    make_signal(&pool.has_work.signal);
+    make_signal(&pool.is_done.signal);
+    pool.has_work.sleepers = pool.is_done.sleepers = 0;
+    pool.threads = pool.joined = pool.helpers = 0;
     pool.pause = pool.alone_until = 0;
 }
 
 __attribute__((constructor)) static void load(void) {
     empty_pool();
-    pthread_atfork(NULL, NULL, empty_pool);
+    in_forked_child(empty_pool);
 }
 
-static void share(Task *task, void *job, int items, int threads) {
-    double began = seconds_on(CLOCK_MONOTONIC), used = seconds_on(CLOCK_THREAD_CPUTIME_ID);
-    lock();
+static void share(Task *task, void *job, int items, int threads, double began) {
     while (pool.helpers < threads - 1 && start_helper(pool.helpers + 1)) pool.helpers++;
     pool.task = task;
     pool.job = job;
-    pool.items = items;
-    pool.threads = threads;
-    pool.next = pool.finished = 0;
+    pool.left = (uint64_t)items << 32;
+    pool.threads = pool.wanted = threads;
     announce(&pool.has_work);
+    double started = seconds_now();
     int taken = work(0);
-    if (pool.finished < items) wait_for(&pool.is_done, false);
-    pthread_mutex_unlock(&pool.lock);
+    double alone = taken ? (seconds_now() - started) * items / taken : 0;
+    pool.threads = 0;
+    for (unsigned seen; seen = pool.is_done.count, pool.joined > 0;)
+        wait_for(&pool.is_done, seen, WATCHFUL, false);
 
-    double alone = (seconds_on(CLOCK_THREAD_CPUTIME_ID) - used) * items / taken;
-    double now = seconds_on(CLOCK_MONOTONIC);
+    double now = seconds_now();
     if (now - began > 1.25 * alone) {
         pool.alone_until = now + pool.pause;
         pool.pause = fmin(4 * pool.pause + 2 * alone, LONGEST_PAUSE);
@@ -146,10 +120,11 @@ static void share(Task *task, void *job, int items, int threads) {
 
 void in_parallel(Task *task, void *job, int items, int threads) {
     bool is_shared = false;
-    if (pthread_mutex_trylock(&pool.in_use) == 0) {
-        is_shared = seconds_on(CLOCK_MONOTONIC) >= pool.alone_until;
-        if (is_shared) share(task, job, items, threads < items ? threads : items);
-        pthread_mutex_unlock(&pool.in_use);
+    if (try_lock(&pool.in_use)) {
+        double now = seconds_now();
+        is_shared = now >= pool.alone_until;
+        if (is_shared) share(task, job, items, threads < items ? threads : items, now);
+        unlock(&pool.in_use);
     }
     for (int item = 0; !is_shared && item < items; item++) task(job, item, 0);
 }

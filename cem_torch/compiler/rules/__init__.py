@@ -1,0 +1,1 @@
+"""One table for each kind of torch operation, from its arguments to expressions."""

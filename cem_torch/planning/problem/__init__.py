@@ -1,0 +1,1 @@
+"""What is asked: the settings, the model, the action space, the spline and the method."""

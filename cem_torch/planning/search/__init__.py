@@ -1,0 +1,1 @@
+"""How it is answered: memory, the timeline, noise, sampling and scoring."""
