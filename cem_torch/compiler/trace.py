@@ -60,6 +60,7 @@ class Tracer(TorchDispatchMode):
         self.replayed: set[Buffer] = set()
         self.executed: dict[CodeType, dict[str, Any]] = {}
         self._decomposing: list[Any] = []
+        self._import: FrameType | None = None
         self._refusal: Unsupported | None = None
 
     @classmethod
@@ -108,7 +109,12 @@ class Tracer(TorchDispatchMode):
 
     def _note_call(self, frame: FrameType, event: str, _: Any) -> None:
         """The model is whatever is not hidden, and what that calls."""
-        if event != "call" or (path := frame.f_code.co_filename).startswith(_COMPILER):
+        if self._import is not None:  # what a first import runs is no part of it
+            self._import = None if event == "return" and frame is self._import else self._import
+            return
+        if event == "call" and frame.f_code.co_name == "_find_and_load":
+            self._import = frame
+        if self._import or event != "call" or (path := frame.f_code.co_filename).startswith(_COMPILER):
             return
         caller = self.executed.get(frame.f_back.f_code) if frame.f_back else None
         if str(frame.f_globals.get("__name__")).partition(".")[0] in sys.stdlib_module_names:
