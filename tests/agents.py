@@ -10,7 +10,7 @@ from cem_torch.learning.agent import agent, trainer
 
 def hurry(assign):
     """For tests of what the agent does, and not of how well."""
-    assign(agent, "RANDOM_STEPS", 10)
+    assign(agent, "MOST_RANDOM", 10)
     assign(agent, "EAGER_STEPS", 0)
     assign(trainer, "HEAD_START", trainer.BURST)
     assign(trainer, "BATCH", 16)

@@ -23,8 +23,9 @@ from cem_torch.learning.observations import Observations, describe
 from cem_torch.planning.planner import Planner
 from cem_torch.planning.problem.methods import Method
 
-RANDOM_STEPS = 200  # that `learn` takes before its first update
-TURN = 0
+# Before its first update, `learn` takes this many for each pair of an observed and an acted number.
+RANDOM_STEPS, FEWEST_RANDOM, MOST_RANDOM = 10, 200, 1000
+TURN = 70  # steps for which the policy explores alone, and then with the planner
 EAGER_STEPS = 5000  # the first ones, for each of which it makes two updates and not one
 UPDATE_EVERY = 20  # real steps
 
@@ -89,6 +90,8 @@ class Agent:
             }
             settings = {**self.search, "method": method, "compile": compile, "seed": self.seed}
             self._pilot = Pilot(world, self.policy, self._trainer.value, settings)
+        pairs = len(world.low) * self.policy.noise_size
+        self._random_steps = min(max(RANDOM_STEPS * pairs, FEWEST_RANDOM), MOST_RANDOM)
 
     @property
     def model(self) -> Ensemble:
@@ -159,7 +162,7 @@ class Agent:
                 returns += outcome.reward * outcome.is_real
                 is_over = outcome.is_over
                 rows = np.flatnonzero(outcome.is_real if self.steps >= end else is_over)
-                if self.steps >= RANDOM_STEPS and (
+                if self.steps >= self._random_steps and (
                     len(rows) or self.steps - trained >= UPDATE_EVERY
                 ):
                     self.update(
@@ -279,7 +282,7 @@ class Agent:
                 return self.policy.random(noise)
             if trainer.curiosity.leads:  # there is nothing yet to plan for
                 return trainer.actor.act(trainer.world.seen(state), noise)
-            if TURN and self.steps // TURN % 2:
+            if self.steps // TURN % 2:  # or it would never see where its own faults lead
                 return self.policy.act(trainer.world.seen(state), noise)
         return self._pilot.act(state, caller, noise)
 
@@ -289,8 +292,8 @@ class Agent:
                 "steps": self.steps,
                 "return": float(total),
                 "finished": bool(finished),
-                "random": bool(start < RANDOM_STEPS),
-                "model_error": self._trainer.model_error,
+                "random": bool(start < self._random_steps),
+                "model_error": float(self._trainer.world.error),
             }
         )
 

@@ -13,7 +13,8 @@ from cem_torch.planning.problem.models import Facade
 
 SEARCH = {"num_samples": 32, "iterations": 2}
 SHORTEST, LONGEST = 5, 24
-PENALTY, NUMBERS = 0.0, 32
+NUMBERS = 32  # in one sequence of offsets, as far as the limits on its steps allow
+DOUBT = 4.0  # rewards that a full offset must gain, for each unit of the model's error
 State = tuple[Tensor, Tensor]  # the flat observation (M, S), and a tally (M, 2) that starts at 0
 
 
@@ -25,7 +26,9 @@ def search_for(policy: Policy) -> dict[str, int]:
 class Lookahead(nn.Module):
     """The tally is the chance that the episode has ended, and the last step's expected reward.
 
-    The policy acts in every imagined step, so each rollout runs under its feedback.
+    The policy acts in every imagined step, so each rollout runs under its feedback. A search
+    picks the rollouts on which the model errs in its favour, so leaving the policy has a price that
+    grows with the model's error.
     """
 
     def __init__(self, world: World, policy: Policy, value: Value) -> None:
@@ -40,10 +43,8 @@ class Lookahead(nn.Module):
         following, reward, ending = self.world.step(
             observation, self.action(observation, offset), None
         )
-        if PENALTY:
-            reward = reward - PENALTY * self.world.reward_scale * (
-                offset.square() if offset.is_floating_point() else (offset > 0) * 0.25
-            ).sum(-1)
+        departure = offset.square() if offset.is_floating_point() else (offset > 0) / 4
+        reward = reward - DOUBT * self.world.error * self.world.reward_scale * departure.sum(-1)
         tally = torch.stack([ended + (1 - ended) * ending, (1 - ended) * reward], -1)
         return following.flatten(0, 1), tally.flatten(0, 1)
 

@@ -19,8 +19,9 @@ from cem_torch.learning.network import Networks
 from cem_torch.learning.spaces import ActionFeatures
 
 HIDDEN = (64, 64)
-REACH = 2.0  # the largest offset, in half-ranges
-ENTROPY, CHOICE_ENTROPY = -1.0, 0.5
+REACH = 2.0  # half-ranges: the largest offset of a lone action, which several share
+ENTROPIES = 0.5, -1.0  # of each action, at first and at last; a uniform one has 0.69
+CHOICE_ENTROPIES = 0.7, 0.4  # likewise, as shares of the most
 _UNBOUNDED = 1e30
 
 
@@ -39,13 +40,13 @@ class Policy(nn.Module, ABC):
         offsets: The space of a planner's departures from it, in which 0 follows it.
         noise_size: How many standard normals one draw takes.
         num_trials: C of `Trials`.
-        entropy_wanted: What training keeps it at.
+        entropies: What training keeps it at, at first and at last.
     """
 
     offsets: Any
     noise_size: int
     num_trials: int
-    entropy_wanted: float
+    entropies: list[float]
 
     def __init__(self, world: World, space: Any, outputs: int, generator: torch.Generator) -> None:
         super().__init__()
@@ -108,7 +109,8 @@ class Squashed(Policy):
         for name, values in {"centre": (high + low) / 2, "radius": (high - low) / 2}.items():
             self.register_buffer(name, torch.tensor(values).to(world.low), persistent=False)
         self.offsets = Box(-REACH / len(low), REACH / len(low), low.shape)
-        self.noise_size, self.num_trials, self.entropy_wanted = len(low), 1, ENTROPY * len(low)
+        self.noise_size, self.num_trials = len(low), 1
+        self.entropies = [x * len(low) for x in ENTROPIES]
 
     def act(self, seen: Tensor, noise: Tensor | None) -> Tensor:
         return self.centre.addcmul(self._drawn(seen, noise)[0].tanh(), self.radius)
@@ -157,7 +159,7 @@ class Choosing(Policy):
         self.register_buffer("is_tried", is_tried, persistent=False)
         self.offsets = MultiDiscrete(np.add(sizes, 1))
         self.noise_size = self.num_trials = features.size
-        self.entropy_wanted = CHOICE_ENTROPY * float(np.log(sizes).sum())
+        self.entropies = [x * float(np.log(sizes).sum()) for x in CHOICE_ENTROPIES]
 
     def act(self, seen: Tensor, noise: Tensor | None) -> Tensor:
         return self._chosen(self._outputs(seen), noise)

@@ -10,7 +10,7 @@ from cem_torch.learning.likelihood import Data
 
 RECENCY = 2.0  # a transition's age is a uniform share of all, to this power
 NOTABLE_SHARE = 1 / 128  # of a batch
-OPENING_SHARE, OPENING = 1 / 8, 30  # likewise, for this many first steps of each episode
+OPENING_SHARE, OPENING = 1 / 4, 100  # likewise, for this many first steps of each episode
 _OUTLYING = 5  # stds of the reward
 
 

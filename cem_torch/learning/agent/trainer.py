@@ -22,12 +22,12 @@ MODEL = {"rate": 2e-3, "pace": 0.05, "decay": 0.02}
 POLICY = {"rate": 1e-3, "pace": 0.02}
 VALUE = {"rate": 1e-3, "pace": 0.05}
 TEMPERATURE_RATE = 3e-3
-WANDERING, WANDER_SHARE = 6, 0.5  # the most steps that a start lies from a real state
-EXTRA = 0.0
+WANDERING = 6  # the most imagined steps that a start lies from a real state
+CALMING = 4000  # real steps, after which the entropy is halfway from its first value to its last
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
-_PROGRESS = ("updates", "noted", "surveyed", "model_error")
+_PROGRESS = ("updates", "noted", "surveyed")
 
 
 class Trainer(nn.Module):
@@ -35,10 +35,9 @@ class Trainer(nn.Module):
 
     Each network is trained in one copy, and used in another that follows it slowly: `predictor`
     and the world's model, `actor` and `policy`, `critic` and `value`.
-
-    Attributes:
-        model_error: On recent transitions before it learned from them, in stds of each output.
     """
+
+    entropy_wanted: Tensor
 
     def __init__(self, world: World, space: Any, seed: int, device: Any, compile: bool) -> None:
         super().__init__()
@@ -50,7 +49,7 @@ class Trainer(nn.Module):
         self.value = copy.deepcopy(self.critic)
         self.log_temperature = nn.Parameter(torch.tensor(math.log(0.1)))
         self.curiosity = Curiosity()
-        self.register_buffer("extra", torch.zeros(()), persistent=False)
+        self.register_buffer("entropy_wanted", torch.zeros(()), persistent=False)
         self.to(device)
         self.replay = Replay(Buffer(world.observations, space), self.generator)
         parts = [
@@ -62,7 +61,6 @@ class Trainer(nn.Module):
         replays = compile and not world.known and world.low.is_cpu
         self.descent = Descent(parts, self.log_temperature, TEMPERATURE_RATE, replays)
         self.updates = self.noted = self.surveyed = 0
-        self.model_error = 1.0
 
     def loss(
         self, inputs: Tensor, targets: Tensor, starts: Tensor, whims: Tensor, luck: Tensor
@@ -90,9 +88,7 @@ class Trainer(nn.Module):
         value_loss = ((critic(seen) - returns.detach()) / critic.unit).square().mean()
 
         # 4. The temperature holds the policy's entropy where it is wanted.
-        temperature_loss = self.log_temperature * (
-            entropy.detach().mean() - actor.entropy_wanted - self.extra
-        )
+        temperature_loss = self.log_temperature * (entropy.detach().mean() - self.entropy_wanted)
         return model_loss + policy_loss + value_loss + temperature_loss
 
     def _imagine(self, starts: Tensor, actions: Tensor, whims: Tensor, luck: Tensor) -> Tensor:
@@ -119,11 +115,10 @@ class Trainer(nn.Module):
         for _ in range(0 if self.updates else HEAD_START // BURST):
             for examples in self._examples(BURST):
                 self.descent.warm_up(self._model_loss(*examples))
+        first, last = self.actor.entropies
+        self.entropy_wanted.fill_(last + (first - last) / (1 + (self.noted / CALMING) ** 2))
         for done in range(0, count, BURST):
             size = min(BURST, count - done)
-            self.extra.fill_(
-                EXTRA * abs(self.actor.entropy_wanted) / (1 + (self.noted / 4000) ** 2)
-            )
             if -self.updates % Curiosity.EVERY < size:
                 self.curiosity.adapt(self.world, self.replay)
             for examples, starts in zip(self._examples(size), self._starts(size), strict=True):
@@ -161,7 +156,7 @@ class Trainer(nn.Module):
         if self.updates:
             inputs, targets = likelihood.examples(world.model, data)
             error = float(likelihood.evaluate(world.model, inputs, targets)[1].mean().clamp(max=10))
-            self.model_error += min(1, len(inputs) / 100) * (error - self.model_error)
+            world.error.add_(min(1, len(inputs) / 100) * (error - world.error))
             is_due = is_due or not world.covers(data, targets)
         if is_due:
             world.adapt(data := self.replay.since(0))
@@ -188,24 +183,19 @@ class Trainer(nn.Module):
 
     @torch.no_grad()
     def _wandered(self, starts: Tensor) -> Tensor:
-        """Some of the states (count, E, N, S) are moved on, by the policy in the model.
+        """States (count, E, N, S), of which some are moved on by the policy, in the model.
 
-        The value is asked about imagined states. Where it is never trained, it may be too high,
+        The value is asked about imagined states. Where it is never trained it may be too high,
         and the policy and the planner would both head there.
         """
         world, (count, _, size, _) = self.world, starts.shape
-        starts, order = (
-            starts.permute(1, 2, 0, 3).contiguous(),
-            torch.randperm(size, generator=self.generator, device="cpu"),
-        )
-        starts = starts[:, order]
+        order = torch.randperm(size, generator=self.generator, device="cpu").to(starts.device)
+        starts = starts.permute(1, 2, 0, 3).index_select(1, order)
         for step in range(WANDERING):
-            moving = math.ceil(WANDER_SHARE * size * (1 - step / WANDERING))
-            state = starts[:, :moving].flatten(1, 2)
-            noise = self.noise(*state.shape[:2], self.actor.noise_size)
-            action = self.actor.act(world.seen(state), noise)
+            moving = starts[:, : math.ceil(size / 2 * (1 - step / WANDERING))]
+            state = moving.flatten(1, 2)
+            whim = self.noise(*state.shape[:2], self.actor.noise_size)
+            action = self.actor.act(world.seen(state), whim)
             following, _, ending = world.step(state, action, self.noise(*state.shape))
-            starts[:, :moving] = following.where(ending[..., None] < 0.5, state).unflatten(
-                1, (moving, count)
-            )
+            moving.copy_(following.where(ending[..., None] < 0.5, state).unflatten(1, (-1, count)))
         return starts.permute(2, 0, 1, 3)

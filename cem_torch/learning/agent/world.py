@@ -39,11 +39,13 @@ class World(nn.Module):
     Attributes:
         seen: Normalises a state for the policy and the value.
         reward_scale: The root mean square of the rewards.
+        error: On recent transitions before it learned from them, in stds of each output.
     """
 
     low: Tensor
     high: Tensor
     reward_scale: Tensor
+    error: Tensor
     wage: Tensor
     has_endings: Tensor
 
@@ -72,6 +74,7 @@ class World(nn.Module):
         self.register_buffer("low", torch.zeros(size))
         self.register_buffer("high", torch.zeros(size))
         self.register_buffer("reward_scale", torch.ones(()))
+        self.register_buffer("error", torch.ones(()))
         self.register_buffer("wage", torch.zeros(()))
         self.register_buffer("has_endings", torch.zeros(()))
 
