@@ -14,7 +14,6 @@ from cem_torch.planning.problem.models import Facade
 SEARCH = {"num_samples": 32, "iterations": 2}
 SHORTEST, LONGEST = 5, 24
 NUMBERS = 32  # in one sequence of offsets, as far as the limits on its steps allow
-DOUBT = 4.0  # rewards that a full offset must gain, for each unit of the model's error
 State = tuple[Tensor, Tensor]  # the flat observation (M, S), and a tally (M, 2) that starts at 0
 
 
@@ -27,8 +26,7 @@ class Lookahead(nn.Module):
     """The tally is the chance that the episode has ended, and the last step's expected reward.
 
     The policy acts in every imagined step, so each rollout runs under its feedback. A search
-    picks the rollouts on which the model errs in its favour, so leaving the policy has a price that
-    grows with the model's error.
+    picks the rollouts on which the model errs in its favour, so leaving the policy has a price.
     """
 
     def __init__(self, world: World, policy: Policy, value: Value) -> None:
@@ -43,8 +41,8 @@ class Lookahead(nn.Module):
         following, reward, ending = self.world.step(
             observation, self.action(observation, offset), None
         )
-        departure = offset.square() if offset.is_floating_point() else (offset > 0) / 4
-        reward = reward - DOUBT * self.world.error * self.world.reward_scale * departure.sum(-1)
+        departure = offset.abs() if offset.is_floating_point() else (offset > 0) / 4
+        reward = reward - self.world.doubt * departure.sum(-1)
         tally = torch.stack([ended + (1 - ended) * ending, (1 - ended) * reward], -1)
         return following.flatten(0, 1), tally.flatten(0, 1)
 
@@ -65,6 +63,10 @@ class Lookahead(nn.Module):
     def terminal_cost(self, state: State) -> Tensor:
         return (state[1][:, 0] - 1) * self.value(self.world.seen(state[0])).amin(0)
 
+    def no_offset(self, state: State) -> Tensor:
+        """So the policy's own plan is always a candidate."""
+        return state[0].new_zeros(len(state[0]), *self.policy.offsets.shape)
+
     def planner(self, **settings: Any) -> Planner:
         return Planner(
             self,
@@ -73,7 +75,9 @@ class Lookahead(nn.Module):
             terminal_cost=self.terminal_cost,
             discount=DISCOUNT,
             particles=MEMBERS,
+            risk="worst",
             rest=0,
+            policy=self.no_offset,
             **settings,
         )
 

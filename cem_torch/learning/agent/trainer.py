@@ -24,6 +24,7 @@ VALUE = {"rate": 1e-3, "pace": 0.05}
 TEMPERATURE_RATE = 3e-3
 WANDERING = 6  # the most imagined steps that a start lies from a real state
 CALMING = 4000  # real steps, after which the entropy is halfway from its first value to its last
+MATURING = 1000  # real steps, after which the doubt is the model's error times a usual reward
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
@@ -163,6 +164,8 @@ class Trainer(nn.Module):
             for value in self.critic, self.value:
                 value.rescale(world.reward_scale)
             self.surveyed = count
+        # The longer the policy has learned from the model, the likelier a better plan is an error.
+        world.doubt.copy_(world.error * world.reward_scale * count / MATURING)
         self.replay.note(data, is_all=is_due)
         self.noted = count
 

@@ -40,12 +40,14 @@ class World(nn.Module):
         seen: Normalises a state for the policy and the value.
         reward_scale: The root mean square of the rewards.
         error: On recent transitions before it learned from them, in stds of each output.
+        doubt: The reward that a plan must gain in a step to leave the policy by a half-range.
     """
 
     low: Tensor
     high: Tensor
     reward_scale: Tensor
     error: Tensor
+    doubt: Tensor
     wage: Tensor
     has_endings: Tensor
 
@@ -75,6 +77,7 @@ class World(nn.Module):
         self.register_buffer("high", torch.zeros(size))
         self.register_buffer("reward_scale", torch.ones(()))
         self.register_buffer("error", torch.ones(()))
+        self.register_buffer("doubt", torch.zeros(()))
         self.register_buffer("wage", torch.zeros(()))
         self.register_buffer("has_endings", torch.zeros(()))
 
