@@ -106,16 +106,20 @@ def scores(name: str, value: Any, rows: int) -> Tensor:
     )
 
 
-def violations(name: str, value: Any, rows: int) -> Tensor:
-    """Constraint values (rows,) or (rows, k) as the sum of their positive parts, (rows,)."""
+def limits(name: str, value: Any, rows: int) -> Tensor:
+    """Constraint values (rows,) or (rows, k) as (rows, k)."""
     result = value if isinstance(value, Tensor) else tensor(f"the result of {name}", value)
     if result.ndim not in (1, 2) or len(result) != rows or result.dtype == torch.bool:
         raise ValueError(
             f"{name} must return numbers of shape ({rows},) or ({rows}, k), at most 0 where "
             f"feasible; got {result.dtype} of shape {tuple(result.shape)}"
         )
-    excess = result.clamp(min=0)
-    return excess if result.ndim == 1 else excess.sum(1)
+    return result[:, None] if result.ndim == 1 else result
+
+
+def excess(limits: Tensor) -> Tensor:
+    """By how much limits (..., k) are broken in all."""
+    return limits.clamp(min=0).sum(-1)
 
 
 def warn(message: str) -> None:

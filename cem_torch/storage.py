@@ -15,7 +15,7 @@ from cem_torch.tree import Tree, leaves, tree_map
 __all__ = ["check", "pack", "read"]
 
 # The kinds whose format is past its first version.
-_CHANGED = {"Planner": 2, "Search": 2, "Ensemble": 2, "Buffer": 2}
+_CHANGED = {"Planner": 3, "Search": 2, "Ensemble": 2, "Buffer": 2}
 
 
 def version_of(kind: str) -> int:

@@ -61,7 +61,12 @@ _WRAPPERS = {
     type(namedtuple("Pair", "first").first): (),
 }
 _OF_FUNCTIONS = ("__code__", "__defaults__", "__kwdefaults__")
-_OF_EXTENSIONS = (types.BuiltinFunctionType, types.GetSetDescriptorType, type(dict.get), type(int.__add__))
+_OF_EXTENSIONS = (
+    types.BuiltinFunctionType,
+    types.GetSetDescriptorType,
+    type(dict.get),
+    type(int.__add__),
+)
 _HEAP_TYPE = 1 << 9
 _MOST_WATCHED = 20_000
 _ABSENT = object()

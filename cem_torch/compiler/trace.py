@@ -114,7 +114,11 @@ class Tracer(TorchDispatchMode):
             return
         if event == "call" and frame.f_code.co_name == "_find_and_load":
             self._import = frame
-        if self._import or event != "call" or (path := frame.f_code.co_filename).startswith(_COMPILER):
+        if (
+            self._import
+            or event != "call"
+            or (path := frame.f_code.co_filename).startswith(_COMPILER)
+        ):
             return
         caller = self.executed.get(frame.f_back.f_code) if frame.f_back else None
         if str(frame.f_globals.get("__name__")).partition(".")[0] in sys.stdlib_module_names:

@@ -14,6 +14,7 @@ from cem_torch import checks
 from cem_torch.functions import copy
 from cem_torch.planning.planner import Planner
 from cem_torch.planning.refining.nominal import variables
+from cem_torch.planning.refining.refiner import AS_BROKEN, SHARES
 from cem_torch.planning.search.memory import Detail, Given, Memory
 from cem_torch.tree import leaves
 
@@ -25,8 +26,9 @@ class _Schedule(NamedTuple):
 
     start: float  # the time of the state that it was made from
     actions: np.ndarray  # (H, B, A)
-    gains: np.ndarray | None = None  # (H, B, A, S)
-    path: np.ndarray | None = None  # (H, B, S)
+    gains: np.ndarray | None = None  # (H, B, A, X), as in `Feedback` but in the actions' units
+    path: np.ndarray | None = None  # (H, B, X)
+    limits: np.ndarray | None = None  # (H, B, L, 1 + X + A), as `Refiner.outlook` gives them
 
 
 class Background:
@@ -110,6 +112,7 @@ class Background:
 
     def _forget(self) -> None:
         self._newest = self._schedule = self._error = None
+        self._step_before: tuple[Any, Any] = None, None  # a step of a plan, and the action then
         self._found_at, self._late_plans = -math.inf, 0
 
     def _raise_error(self) -> None:
@@ -141,9 +144,24 @@ class Background:
             return action.copy()
         # The path starts where the first action takes effect, and is known only at whole steps.
         before, after = (schedule.path[min(int(late) + i, len(schedule.path) - 1)] for i in (0, 1))
-        offsets = checks.array(variables(given.state)) - (before + late % 1 * (after - before))
-        correction = np.einsum("bas,bs->ba", schedule.gains[step], offsets)
-        return (action + np.nan_to_num(correction, posinf=0, neginf=0)).clip(*self._bounds)
+        state = checks.array(variables(given.state))
+        offsets = state - (before + late % 1 * (after - before))[:, : state.shape[1]]
+        if before.shape != state.shape:  # the gains answer the action of the step before too
+            if self._step_before[0] != (schedule.start, step):
+                self._step_before = (schedule.start, step), self._last
+            planned = schedule.path[min(step, len(schedule.path) - 1), :, state.shape[1] :]
+            offsets = np.concatenate([offsets, (self._step_before[1] - planned) * (step > 0)], 1)
+        correction = np.einsum("bax,bx->ba", schedule.gains[step], offsets)
+        correction = np.nan_to_num(correction, posinf=0, neginf=0)
+        if schedule.limits is None:
+            return (action + correction).clip(*self._bounds)
+        # As between plans: as much of the correction as keeps the constraint.
+        tried = (action + np.reshape(SHARES, (-1, 1, 1)) * correction).clip(*self._bounds)
+        fixed, moved = np.split(schedule.limits[step], [1 + offsets.shape[1]], -1)
+        values = fixed[..., 0] + np.einsum("blx,bx->bl", fixed[..., 1:], offsets)
+        broken = (values + np.einsum("bla,nba->nbl", moved, tried - action)).clip(0).sum(-1)
+        best = (broken <= AS_BROKEN * broken.min(0)).argmax(0)
+        return tried[best, np.arange(len(best))].astype(action.dtype)
 
     def _limited(self, action: np.ndarray, now: float) -> np.ndarray:
         """Within `max_change` of what was returned a step ago, whichever plan that came from."""
@@ -190,12 +208,10 @@ class Background:
         chosen, timeline = taken.details.memory, runner.eager.timeline
         actions = self._as_actions(timeline.planned(chosen, timeline.actions.range))
         feedback = []
-        if chosen.feedback is not None:
-            gains, path = chosen.feedback
-            feedback = [
-                checks.array(x.transpose(0, 1))
-                for x in (gains * timeline.actions.unit[:, None], path)
-            ]
+        if (refiner := runner.eager.refiner) is not None and chosen.feedback is not None:
+            with runner.eager.evaluating():
+                outlook = refiner.outlook(chosen, given)
+            feedback = [checks.array(x) for x in outlook]
         self._schedule = _Schedule(now, actions, *feedback)
         self._found_at = self._found_at if taken.failed else now
         self._warn_if_late(time.monotonic() - now)

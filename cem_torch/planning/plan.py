@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 
-from cem_torch import limits, step
+from cem_torch import checks, limits, step
 from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.refining.nominal import variables
 from cem_torch.planning.search.memory import Given, Step
 from cem_torch.tree import Tree, tree_map
 
@@ -54,12 +55,16 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
     assert taken.details is not None
     (memory, found, costs, last), within = taken.details, eager.range_of(given)
-    steps = eager.timeline.planned(memory, within)
-    if eager.refiner is not None and memory.feedback is not None and eager.problem.replan_every > 1:
-        steps = eager.refiner.corrected(memory, given, within, steps)
-    cost, violation, states = tree_map(
-        lambda x: x[0], eager.scorer.score(memory, steps, given, within, trace=True)
-    )
+    steps, outcome, refiner = eager.timeline.planned(memory, within), None, eager.refiner
+    if refiner is not None and memory.feedback is not None:
+        nominal, path = refiner.followed(memory, given, within)
+        steps = path.steps if refiner.is_certain or eager.problem.replan_every > 1 else steps
+        if refiner.is_certain:
+            cost, values = nominal.assess(path)
+            violation = None if values is None else checks.excess(values).sum(-1)
+            outcome = cost, violation, tree_map(lambda x: x[None], nominal.ended(path))
+    outcome = outcome or eager.scorer.score(memory, steps, given, within, trace=True)
+    cost, violation, states = tree_map(lambda x: x[0], outcome)
     feasible = found & cost.isfinite()
     fields = {
         "action": taken.action,
@@ -71,7 +76,8 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
         "nonfinite_fraction": torch.zeros_like(cost),
     }
     if memory.feedback is not None:
-        fields["gains"] = memory.feedback.gains * eager.timeline.actions.unit[:, None]
+        gains = memory.feedback.gains[..., : variables(given.state).shape[1]]
+        fields["gains"] = gains * eager.timeline.actions.unit[:, None]
     if last is not None:
         fields["effective_sample_size"] = step.effective_sample_size(last.weights)
         fields["nonfinite_fraction"] = (~torch.cat(costs).isfinite()).to(cost.dtype).mean(0)

@@ -65,8 +65,8 @@ class Planner(nn.Module):
         autocast: Run the model's matrix products in this dtype, such as `torch.bfloat16`.
         refine: After sampling, improve the best plan by this many Gauss-Newton steps. The first
             plan after a reset gets two more.
-        differentiable: With `refine`, the action carries a gradient to the state, the context and
-            whatever the dynamics and cost depend on.
+        differentiable: With `refine`, the action and the plan carry a gradient to the state, the
+            context, `applied`, and whatever the dynamics and cost depend on.
         seed: None draws one from torch's global generator.
         device: By default that of the model's parameters, or else of the first state.
         dtype: By default that of the model's parameters, or else of a tensor state.
@@ -217,9 +217,16 @@ class Planner(nn.Module):
                 an action, or one for each environment. It wins over `max_change`.
             applied: What really acted since the last call, if not the action that was returned.
         """
-        taken = self._step(state, context, bounds, applied, Detail.ACTION)[0]
-        action = self._runner.output(taken.action, state, is_action=True)
-        self._runner.commit(taken)
+        runner = self._runner
+        given = runner.given(state, context, bounds, applied)
+        is_layer = runner.problem.differentiable and torch.is_grad_enabled()
+        taken = runner.step(runner.memory, given, Detail.PLAN if is_layer else Detail.ACTION)
+        action = taken.action
+        if is_layer:
+            inputs = state, context, applied
+            action = self._with_gradients({"action": action}, taken, given, inputs)["action"]
+        action = runner.output(action, state, is_action=True)
+        runner.commit(taken)
         return action
 
     def plan(
@@ -232,10 +239,13 @@ class Planner(nn.Module):
         applied: Any = None,
     ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
-        taken, given = self._step(state, context, bounds, applied, Detail.SEARCH)
         runner = self._runner
+        given = runner.given(state, context, bounds, applied)
+        taken = runner.step(runner.memory, given, Detail.SEARCH)
         with runner.eager.evaluating():
             fields = report(runner.eager, taken, given, samples)
+        if runner.problem.differentiable and torch.is_grad_enabled():
+            fields = self._with_gradients(fields, taken, given, (state, context, applied))
         assert taken.details is not None
         plan = Plan(
             **{k: runner.output(v, state, k.startswith("action")) for k, v in fields.items()},
@@ -301,21 +311,14 @@ class Planner(nn.Module):
         """As `compile=True` on construction; or with `options`, as `compile=options`."""
         self._runner.compile(options or True)
 
-    def _step(
-        self, state: Any, context: Any, bounds: Any, applied: Any, detail: Detail
-    ) -> tuple[Step, Given]:
-        runner = self._runner
-        given = runner.given(state, context, bounds, applied)
-        if not (runner.problem.differentiable and torch.is_grad_enabled()):
-            return runner.step(runner.memory, given, detail), given
-        taken = runner.step(runner.memory, given, max(detail, Detail.PLAN))
+    def _with_gradients(self, fields: Any, taken: Step, given: Given, inputs: Any) -> Any:
+        """`inputs` are the state, the context and `applied`, with the graphs that they came with."""
         assert taken.details is not None
-        eager, memory = runner.eager, taken.details.memory
+        eager = self._runner.eager
+        state, context, applied = tree_map(attached, (*given[:2], given.applied), inputs)
+        given = given._replace(state=state, context=context, applied=applied)
         with eager.evaluating(), torch.enable_grad():
-            state, context = tree_map(attached, given[:2], (state, context))
-            live, within = given._replace(state=state, context=context), eager.range_of(given)
-            action = implicit.with_gradient(taken.action, eager.scorer, memory, live, within)
-        return taken._replace(action=action), given
+            return implicit.with_gradients(fields, eager.scorer, taken.details, given)
 
     # The rest is what torch asks of a Module.
 

@@ -37,6 +37,8 @@ CASES = {
     "free": {},
     "on bounds": {"space": box([-0.9, -5], [1, 5], np.float64)},
     "on a rate limit": {"max_change": [0.6, 9], "refine": 20},
+    "at a limit of the state": {"constraint": lambda s, a, next_state: -0.45 - next_state[:, 1]},
+    "at a curved limit": {"constraint": lambda s, a: (a + 2 * s).square().sum(1) - 1},
     "knots": {"knots": 3},
     "a batch with a delay": {"num_envs": 2, "delay": 1, "discount": 0.9},
     "native": {"compile": True},
@@ -103,7 +105,6 @@ def test_the_graph_does_not_grow_with_the_search():
     [
         ({"refine": 0}, "needs refine"),
         ({"replan_every": 2}, "needs replan_every=1"),
-        ({"constraint": lambda s, a: a}, "no constraint"),
     ],
 )
 def test_a_gradient_that_would_be_wrong_is_refused(settings, cause):

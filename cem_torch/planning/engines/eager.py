@@ -1,6 +1,7 @@
 """A planning step in plain torch. It is the definition that the other engines are held to."""
 
 import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -10,9 +11,20 @@ from torch import Tensor
 from cem_torch import checks, limits
 from cem_torch.planning.problem.eval_mode import eval_mode
 from cem_torch.planning.problem.settings import Problem
-from cem_torch.planning.problem.spaces import Range
+from cem_torch.planning.problem.spaces import Range, as_column
 from cem_torch.planning.refining.refiner import Refiner
-from cem_torch.planning.search.memory import Detail, Details, Given, Memory, Step, Tried
+from cem_torch.planning.search.memory import (
+    DIVERGING,
+    HUGE_COST,
+    INFEASIBLE,
+    NEARLY_ALL,
+    Detail,
+    Details,
+    Given,
+    Memory,
+    Step,
+    Tried,
+)
 from cem_torch.planning.search.sampling import Sampler
 from cem_torch.planning.search.scoring import Scorer
 from cem_torch.planning.search.timeline import Timeline
@@ -20,6 +32,7 @@ from cem_torch.tree import choose
 
 REFINEMENT_TIME = 3  # what a time limit keeps in reserve for it, in iterations of sampling
 HEAD_START = 2  # more steps of refinement for a first plan, which has none to build on
+PERSISTENCE = 24  # more searches for a first plan that is not refined, while it is infeasible
 _LARGE_CONTEXT = 2**12  # bytes for one environment, from which copying it outweighs a rollout
 
 
@@ -48,7 +61,28 @@ class Eager:
         """
         with self.evaluating():
             action, shifted, details = self.unread_step(self.unpack(memory), given, deadline)
-        return Step(action, shifted, not all(details.found.tolist()), details)
+            flags, last = self._flags(details), details
+            for tries in range(PERSISTENCE + 1):
+                failed, diverges, is_infeasible, persists = flags.any(1).tolist()
+                if not persists or deadline is not None or tries == PERSISTENCE:
+                    break
+                *again, last = self.unread_step(last.memory, given, None)
+                found = *again, *last[:2], self._flags(last).T
+                kept = choose(flags[-1], found, (action, shifted, *details[:2], flags.T))
+                action, shifted, flags = *kept[:2], kept[-1].T
+                details = Details(*kept[2:4], *details[2:])
+        trouble = DIVERGING * diverges + INFEASIBLE * is_infeasible
+        return Step(action, shifted, failed, details, trouble)
+
+    def _flags(self, details: Details) -> Tensor:
+        """(4, B): who failed, diverges and is infeasible, and who is that in a first plan."""
+        diverges = is_infeasible = torch.zeros_like(details.found)
+        if details.last is not None and self.refiner is None:
+            _, costs, violations, _ = details.last
+            diverges = (costs.abs() < HUGE_COST).sum(0) <= (1 - NEARLY_ALL) * len(costs)
+            is_infeasible = is_infeasible if violations is None else violations.amin(0) > 0
+        persists = is_infeasible & details.found & (details.memory.clock == 0)
+        return torch.stack([~details.found, diverges, is_infeasible, persists])
 
     def evaluating(self) -> AbstractContextManager[None]:
         """The mode that the user's functions are run in."""
@@ -106,7 +140,7 @@ class Eager:
         self, memory: Memory, given: Given, within: Range, deadline: float | None
     ) -> Details:
         """Sample, and then refine: each at least once, and while another is expected to fit."""
-        problem = self.problem
+        problem, before = self.problem, memory
         self._warn_of_copies(given)
         if problem.method.recall:
             memory = self.timeline.recall(memory)
@@ -123,23 +157,28 @@ class Eager:
             if _is_late(deadline, began, len(costs), found, reserve=bool(problem.refine)):
                 break
         assert found is not None
+        last = Tried(samples, cost, violation, weights)
+        if problem.method.execute == "mean":
+            steps = self.timeline.steps(memory, as_column(memory.plan), within)
+            memory = self.sampler.vetted(
+                memory, last, self.scorer.score(memory, steps, given, within)
+            )
         if self.refiner is not None:
-            memory = self._refined(memory, given, within, found, deadline)
-        return Details(memory, found, costs, Tried(samples, cost, violation, weights))
+            rounds = self._rounds(memory, deadline)
+            memory, is_finite = self.refiner.refine(memory, before, given, within, rounds)
+            found = found | is_finite
+        return Details(memory, found, costs, last)
 
-    def _refined(
-        self, memory: Memory, given: Given, within: Range, found: Tensor, deadline: float | None
-    ) -> Memory:
-        assert self.refiner is not None
-        rounds, first = [found] * self.problem.refine, found & (memory.clock == 0)
+    def _rounds(self, memory: Memory, deadline: float | None) -> Iterator[Tensor]:
+        """The environments that take each step of refinement, while another is expected to fit."""
+        rounds, first = [memory.clock >= 0] * self.problem.refine, memory.clock == 0
         if first.any():
             rounds += [first] * HEAD_START
         began = time.perf_counter()
         for done, envs in enumerate(rounds, 1):
-            memory = self.refiner.refine(memory, given, within, envs)
+            yield envs
             if _is_late(deadline, began, done, memory.plan):
                 break
-        return memory
 
     def _warn_of_copies(self, given: Given) -> None:
         problem, envs = self.problem, self.problem.num_envs or 1

@@ -18,10 +18,10 @@ from cem_torch.planning.engines.native.engine import Native
 from cem_torch.planning.engines.placement import Placement
 from cem_torch.planning.problem.settings import Problem
 from cem_torch.planning.search import arguments, noise
-from cem_torch.planning.search.memory import Detail, Given, Memory, Step
+from cem_torch.planning.search.memory import DIVERGING, INFEASIBLE, Detail, Given, Memory, Step
 from cem_torch.tree import Tree, as_given, leaves, tree_map
 
-Compile = bool | Mapping[str, Any]
+_PATIENCE = 5  # steps in trouble, after which it says what to try
 
 
 class Runner:
@@ -35,6 +35,7 @@ class Runner:
     def __init__(self, problem: Problem, compile: Any, seed: int, placement: Placement) -> None:
         self.problem, self.placement, self._seed = problem, placement, seed
         self._has_fitted = False  # whether a state's rollouts were found to fit in memory
+        self._troubled = self._advised = 0  # steps in a row, and the troubles that were named
         self.eager = Eager(problem, *placement.first)
         self.memory: Any = self.eager.timeline.start(self.keys(seed))
         self.compile(compile)
@@ -92,6 +93,9 @@ class Runner:
             rests = self.problem.on_failure == "rest"
             response = "rests" if rests else "keeps its previous plan to its end, and then rests"
             checks.warn(f"{cause}; the planner {response}")
+        self._troubled = self._troubled + 1 if taken.trouble and not taken.failed else 0
+        if self._troubled == _PATIENCE:
+            self._advise(taken.trouble & ~self._advised)
         self.memory = taken.shifted
 
     def output(self, value: Tree, state: Any, is_action: bool) -> Any:
@@ -129,6 +133,19 @@ class Runner:
         else:
             self.memory = tree_map(
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), memory
+            )
+
+    def _advise(self, trouble: int) -> None:
+        self._advised |= trouble
+        if trouble & DIVERGING:
+            checks.warn(
+                "nearly all rollouts diverge, step after step; try refine=1, which plans under "
+                "feedback, or a stabilising policy, or a shorter horizon"
+            )
+        elif trouble & INFEASIBLE:
+            checks.warn(
+                "no sampled plan keeps the constraint, step after step; if it can be kept, try "
+                "refine=1 for a smooth model, or else more samples or a longer horizon"
             )
 
     def _eager_step(self, memory: Any, given: Given, *rest: Any) -> Step:

@@ -156,7 +156,7 @@ class StepModel:
         if self.terminated is not None or "next_state" in named:
             after = tree_map(lambda x: flat(x[1:]), path)
         before = tree_map(lambda x: flat(x[:-1]), path)
-        cost, violation, ended = self.assess(before, flat(actions), after, extras)
+        cost, limits, ended = self.assess(before, flat(actions), after, extras)
         live = running = carry.running
         if running is not None:
             flags = torch.cat([running.view(groups, 1, size), ~ended.view(shape)], 1)
@@ -170,7 +170,7 @@ class StepModel:
             state,
             None if previous is None else actions[-1],
             added(carry.cost, cost if discounts is None else cost * each(discounts)),
-            None if carry.violation is None else added(carry.violation, violation),
+            None if carry.violation is None else added(carry.violation, checks.excess(limits)),
             running,
         )
 
@@ -186,12 +186,12 @@ class StepModel:
     def assess(
         self, state: Tree, action: Tensor, following: Tree, extras: dict[str, Any]
     ) -> tuple[Tensor, Any, Any]:
-        """Each transition's cost and, where defined, its violation and whether it is the last."""
-        count, violation, ended = action.shape[0], None, None
+        """Each transition's cost and, where defined, its limits (M, L) and if it is the last."""
+        count, limits, ended = action.shape[0], None, None
         cost = self.cost.scores(count, state, action, next_state=following, **extras)
         if self.constraint is not None:
             values = self.constraint(state, action, next_state=following, **extras)
-            violation = checks.violations("constraint", values, count)
+            limits = checks.limits("constraint", values, count)
         if self.terminated is not None:
             later = extras["t"] + 1 if "t" in self.terminated.extras else None
             extras = {**extras, "t": later, "previous_action": action}
@@ -199,7 +199,7 @@ class StepModel:
             if ended.is_floating_point():
                 raise ValueError(f"terminated must return booleans, got {ended.dtype}")
             ended = ended.bool()
-        return cost, violation, ended
+        return cost, limits, ended
 
 
 class SequenceModel:

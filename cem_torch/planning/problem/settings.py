@@ -225,10 +225,6 @@ class Problem:
                 raise ValueError("differentiable needs refine, which finds the minimum; got 0")
             if self.replan_every > 1:
                 raise ValueError(f"differentiable needs replan_every=1, got {self.replan_every}")
-            if self.model.constraint is not None:
-                raise ValueError(
-                    "differentiable takes no constraint: make it a penalty in the cost"
-                )
 
     def _check_chunks(self) -> None:
         groups = (self.num_envs or 1) * (self.particles or 1)

@@ -1,4 +1,4 @@
-"""The model to first order and its cost to second order, at all steps of a plan at once.
+"""The model and its limits to first order and its cost to second, at all steps of a plan at once.
 
 Each step is repeated in as many rows as it has variables, and row i is differentiated for the ith
 row of a matrix. So a few backward passes through one ordinary call give all the derivatives.
@@ -13,22 +13,27 @@ from torch.nn.functional import pad
 
 from cem_torch.functions import copy
 from cem_torch.planning.problem.models import spread
-from cem_torch.planning.refining.nominal import Nominal, variables, with_variables
+from cem_torch.planning.refining.nominal import Nominal, Path, variables, with_variables
 from cem_torch.tree import Tree, tree_map
 
 
 class Expansion(NamedTuple):
-    """In offsets from the plan, as vectors z = (1, point, step) and y = (1, point)."""
+    """In offsets from a path, as vectors z = (1, point, step) and y = (1, point)."""
 
     motions: Tensor  # (H, B, Y, Z): the next y is motion z
     costs: Tensor  # (H, B, Z, Z): a step costs z' cost z / 2, and is convex
     final: Tensor  # (B, Y, Y) likewise, of the terminal cost
+    limits: Tensor  # (H, B, L, Z): the constraint is limits z <= 0
 
 
-def expand(nominal: Nominal, points: Tensor, steps: Tensor, states: Tree) -> Expansion:
-    """Along points (B, H + 1, X), steps (B, H, A) and states (B, H + 1, ...)."""
-    scorer, (envs, horizon, size) = nominal.scorer, steps.shape
+def expand(nominal: Nominal, path: Path, prices: Tensor | None = None) -> Expansion:
+    """Along one path for each environment, whose states need not follow from each other.
+
+    With the `prices` (H, B, L, 1) of the limits, the costs have their curvature too.
+    """
+    scorer, steps = nominal.scorer, path.steps[..., 0].permute(2, 0, 1)
     model, actions, looks_back = nominal.model, scorer.actions, scorer.problem.looks_back
+    (envs, horizon, size), points = steps.shape, path.points[:, :, 0].transpose(0, 1)
     width = points.shape[-1]
 
     def inputs(z: Tensor, at: slice) -> tuple[Tree, Tensor | None]:
@@ -43,47 +48,57 @@ def expand(nominal: Nominal, points: Tensor, steps: Tensor, states: Tree) -> Exp
         action = action + (action.clamp(actions.low, actions.high) - action).detach()
         return action.reshape(-1, *actions.shape)
 
-    def transition(z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def transition(z: Tensor) -> tuple[Tensor, ...]:
+        """The priced cost, the cost, the next state's numbers with the limits, and the ending."""
         rows = scorer.rows(tree_map(copy, nominal.context), 1, envs, horizon * z.shape[2])
         (state, previous), action = inputs(z, slice(-1)), as_action(z[..., width:])
         t = nominal.times[:, None].expand(z.shape[:3]).flatten()
         with scorer.precision():
             after = model.advance(copy(state), copy(action), previous, t, nominal.calm, rows)
             extras = {"t": t, "previous_action": previous, **rows.extras()}
-            cost, _, ended = model.assess(state, action, after, extras)
-        return cost.view(z.shape[:3]), variables(after).view(*z.shape[:3], -1), ended
+            cost, limits, ended = model.assess(state, action, after, extras)
+        cost = cost.view(z.shape[:3]).to(z.dtype)
+        cost = cost if scorer.discounts is None else cost * scorer.discounts[:, None].to(cost)
+        limits = z[..., :0] if limits is None else limits.reshape(*z.shape[:3], -1).to(z.dtype)
+        price = 0 if prices is None else prices.transpose(0, 1).mT.to(z.dtype)
+        priced = cost if prices is None else cost + (price * limits.nan_to_num(0, 0, 0)).sum(-1)
+        return priced, cost, variables(after).view(*z.shape[:3], -1), limits, ended
 
-    def terminal(z: Tensor) -> tuple[Tensor]:
+    def terminal(z: Tensor) -> tuple[Tensor, Tensor]:
         carry = model.begin(*inputs(z, slice(-1, None)), scorer.dtype)
         rows = scorer.rows(tree_map(copy, nominal.context), 1, envs, z.shape[2])
-        return (scorer.finish(carry, rows).view(z.shape[:3]),)
+        cost = scorer.finish(carry, rows).view(z.shape[:3])
+        return cost, cost
 
     with torch.inference_mode(False), torch.enable_grad():
-        states = tree_map(copy, states)
+        states = tree_map(copy, path.states)
         z = _repeated(torch.cat([points[:, :-1], steps], -1))
-        cost, after, ended = transition(z)
+        priced, cost, after, limits, ended = transition(z)
         if not after.requires_grad:
             raise RuntimeError("the dynamics' result has no gradient")
-        slopes = _gradient(after.diagonal(0, 2, 3), z)[:, :, : after.shape[-1]]
-        costs, final = _quadratic(transition, z, cost), z.new_zeros(envs, 1, 1 + width, 1 + width)
+        slopes, count = _jacobian(torch.cat([after, limits], -1), z), after.shape[-1]
+        costs = _quadratic(transition, z, priced, cost)
+        final = z.new_zeros(envs, 1, 1 + width, 1 + width)
         if model.terminal_cost is not None:
             y = _repeated(points[:, -1:])
-            final = _quadratic(terminal, y, terminal(y)[0])
+            final = _quadratic(terminal, y, *terminal(y))
 
     motions = z.new_zeros(envs, horizon, 1 + width, 1 + width + size)
     motions[..., 0, 0] = 1
-    motions[..., 1 : 1 + slopes.shape[2], 1:] = slopes.nan_to_num(0, 0, 0)
+    motions[..., 1 : 1 + count, 1:] = slopes[:, :, :count]
+    gaps = after.detach()[:, :, 0] - points[:, 1:, :count]
+    motions[..., 1 : 1 + count, 0] = gaps.nan_to_num(0, 0, 0) * path.is_held[:, None, None]
     if looks_back:
         motions[..., -size:, -size:].diagonal(0, 2, 3).fill_(1)
-    if scorer.discounts is not None:
-        costs = costs * scorer.discounts[:, None, None].to(costs)
+    values = limits.detach()[:, :, 0, :, None].nan_to_num(-1, -1, -1)
+    limits = torch.cat([values, slopes[:, :, count:]], -1)
     if ended is not None:
         goes_on = (~ended).view(z.shape[:3])[..., :1, None].cumprod(1)
-        costs, final = (
-            costs * pad(goes_on[:, :-1], (0, 0, 0, 0, 1, 0), value=1),
-            final * goes_on[:, -1:],
-        )
-    return Expansion(motions.transpose(0, 1), costs.transpose(0, 1), final[:, 0])
+        counts = pad(goes_on[:, :-1], (0, 0, 0, 0, 1, 0), value=1)
+        costs, final, limits = costs * counts, final * goes_on[:, -1:], limits * counts
+    return Expansion(
+        *(x.transpose(0, 1) for x in (motions, costs)), final[:, 0], limits.transpose(0, 1)
+    )
 
 
 def _repeated(vectors: Tensor) -> Tensor:
@@ -102,9 +117,19 @@ def _gradient(values: Tensor, z: Tensor, again: bool = False) -> Tensor:
     return torch.autograd.grad(values.sum(), z, None, True, again, materialize_grads=True)[0]
 
 
-def _quadratic(function: Callable[[Tensor], tuple], z: Tensor, cost: Tensor) -> Tensor:
-    """The convex quadratic (B, T, 1 + D, 1 + D) nearest to `cost`, which is `function(z)[0]`."""
-    gradients = _gradient(cost, z, again=True)
+def _jacobian(outputs: Tensor, z: Tensor) -> Tensor:
+    """(B, T, k, D) of outputs (B, T, D, k), in one pass for every D of them."""
+    parts = outputs.split(z.shape[2], -1)
+    rows = [_gradient(x.diagonal(0, 2, 3), z)[:, :, : x.shape[-1]] for x in parts]
+    return torch.cat(rows, 2).nan_to_num(0, 0, 0)
+
+
+def _quadratic(function: Callable[..., tuple], z: Tensor, priced: Tensor, cost: Tensor) -> Tensor:
+    """(B, T, 1 + D, 1 + D): the slope of `cost`, and the nearest convex curvature to `priced`'s.
+
+    Those two are the first results of `function(z)`.
+    """
+    gradients = _gradient(priced, z, again=True)
     try:
         hessian = _gradient(gradients.diagonal(0, 2, 3), z)
     except RuntimeError:  # some operations, such as grid_sample, have no second derivative
@@ -115,5 +140,6 @@ def _quadratic(function: Callable[[Tensor], tuple], z: Tensor, cost: Tensor) -> 
     curvatures, axes = torch.linalg.eigh(hessian.to(torch.promote_types(z.dtype, torch.float32)))
     concave = (axes * curvatures.clamp(max=0)[..., None, :]) @ axes.mT
     quadratic = pad(hessian - concave.to(z.dtype), (1, 0, 1, 0))
-    quadratic[..., 0, 1:] = quadratic[..., 1:, 0] = gradients.detach()[:, :, 0].nan_to_num(0, 0, 0)
+    slope = gradients.detach() if priced is cost else _gradient(cost, z)
+    quadratic[..., 0, 1:] = quadratic[..., 1:, 0] = slope[:, :, 0].nan_to_num(0, 0, 0)
     return quadratic

@@ -9,10 +9,13 @@ from cem_torch.tree import Tree
 
 
 class Feedback(NamedTuple):
-    """The best step for a state x is the plan's plus gains (x - path). S counts x's numbers."""
+    """The best step at a point x is the plan's plus gains (x - path).
 
-    gains: Tensor  # (B, H, A, S)
-    path: Tensor  # (B, H, S)
+    A point is the state's floating-point numbers and, if anything looks back, the step before.
+    """
+
+    gains: Tensor  # (B, H, A, X)
+    path: Tensor  # (B, H, X)
 
 
 class Memory(NamedTuple):
@@ -63,6 +66,11 @@ class Step(NamedTuple):
     shifted: Any  # the memory for the next step, in the engine's own form
     failed: bool  # whether some environment searched and met no finite cost
     details: "Details | None" = None
+    trouble: int = 0  # the bits below, for any environment whose plan is not refined
+
+
+INFEASIBLE, DIVERGING = 4, 8  # no candidate kept the constraint; nearly all costs were not finite
+HUGE_COST, NEARLY_ALL = 1e20, 0.9
 
 
 class Details(NamedTuple):

@@ -12,11 +12,12 @@ from cem_torch.distributions import Categorical, Normal
 from cem_torch.planning.problem.spaces import Choices, Range, as_column
 from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.search import adaptive, noise
-from cem_torch.planning.search.memory import Memory
+from cem_torch.planning.search.memory import Memory, Tried
 from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import choose
 
 NARROWEST = 1e-3  # the least share of its noise that bounds leave to an action
+LEEWAY = 1.0  # for an average, in units of how far its samples lie behind the best
 LONGEST_STRIDE = 4.0  # times the mean's last move
 
 
@@ -147,6 +148,28 @@ class Sampler:
             keys=noise.next_key(memory.keys).where(self.is_sampling_key, memory.keys),
         )
         return memory, found, weights
+
+    def vetted(self, memory: Memory, last: Tried, outcome: Any) -> Memory:
+        """With the best sample in place of their average, if the `outcome` of that is far worse.
+
+        Ways to the left and to the right of an obstacle average to a way through it.
+        """
+        scores = torch.cat([last.costs, outcome.cost])
+        if last.violations is not None:
+            scores = step.feasible_first(scores, torch.cat([last.violations, outcome.violation]))
+        scores = step.usable(scores)
+        own, (ranked, order) = scores[-1], scores[:-1].sort(dim=0, stable=True)
+        weights = last.weights.sort(0, descending=True).values
+        finite = ranked.where(ranked < math.inf, torch.nan)
+        averaged = (weights * finite[: len(weights)]).nansum(0) / weights.sum(0)
+        # Where the cost is convex, the average is no worse than this, even before the leeway.
+        bound = averaged.lerp(finite.nanmean(0), 1 - self.problem.method.smoothing)
+        is_bad = (own > bound + LEEWAY * (averaged - ranked[0])) & (ranked[0] < ranked[-1])
+        best = step.take(last.samples.permute(3, 2, 0, 1), order[:1])[0]
+        distribution = memory.distribution
+        if not isinstance(self.actions, Choices):
+            distribution = distribution.replace(mean=choose(is_bad, best, distribution.mean))
+        return memory._replace(distribution=distribution, plan=choose(is_bad, best, memory.plan))
 
     def reopen(self, memory: Memory) -> Memory:
         """The memory that a new step starts from, given the one that the last step ended on."""

@@ -34,6 +34,7 @@ class Scorer:
         self.problem = problem = timeline.problem
         self.model, self.particles = problem.model, problem.particles or 1
         self.times = torch.arange(problem.delay + problem.horizon + 1, device=device)
+        self.envs = torch.arange(problem.num_envs or 1, device=device)
         of_costs = torch.promote_types(dtype, torch.float32)
         self.discounts = None
         if problem.discount != 1:
@@ -142,7 +143,7 @@ class Scorer:
         if self.problem.names("particle"):
             particle = spread(torch.arange(particles, device=self.times.device), envs * count)
         if self.problem.names("env_index"):
-            env_index = of_envs(torch.arange(envs, device=self.times.device))
+            env_index = of_envs(self.envs[:envs])
         return Rows(tree_map(of_envs, context), particle, env_index, particles, particles * envs)
 
     def noise(self, memory: Memory, state: Tree) -> Tree:

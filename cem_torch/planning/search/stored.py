@@ -36,9 +36,10 @@ def unpack(problem: Problem, stored: Any, like: Memory, adopts_dtype: bool) -> M
     memory = storage.unflatten("Planner", tensors, like._replace(feedback=None))
     if not (problem.refine and stored.get("feedback")):
         return memory
-    return memory._replace(
-        feedback=Feedback(*(x.to(like.plan, copy=True) for x in stored["feedback"]))
-    )
+    feedback = [x.to(like.plan, copy=True) for x in stored["feedback"]]
+    if stored["format_version"] == 2 and problem.looks_back:  # it had no gains on the step before
+        feedback = [torch.nn.functional.pad(x, (0, memory.plan.shape[2])) for x in feedback]
+    return memory._replace(feedback=Feedback(*feedback))
 
 
 def _from_version_1(problem: Problem, tensors: list[torch.Tensor]) -> list[torch.Tensor]:

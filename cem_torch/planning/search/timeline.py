@@ -139,6 +139,7 @@ class Timeline:
         actions = self.actions.values(steps, within)
         if isinstance(self.actions, Continuous) and self.actions.scaling is not None:
             rest = self.rest_action[:, None, None].clamp(within.low, within.high)
+            rest = rest + (actions - actions.detach()) if actions.requires_grad else rest
             actions = rest.where(steps == self.rest[:, None, None], actions)
         actions = actions[..., 0].permute(2, 0, 1)
         return actions.reshape(*actions.shape[:2], *self.actions.shape)

@@ -40,6 +40,7 @@ class _Call(ctypes.Structure):
         ("seconds", ctypes.c_double),
         ("threads", ctypes.c_int),
         ("iterations", ctypes.c_int),
+        ("tells_if_infeasible", ctypes.c_bool),
         ("is_blind", ctypes.c_bool),
     )
 
@@ -122,9 +123,10 @@ class Kernel:
                 for name in optional:
                     setattr(call, name, None)
             details = self._details(optional, call.iterations) if detail else None
-        self.was_outside |= result >= WAS_OUTSIDE
+        self.was_outside |= bool(result & WAS_OUTSIDE)
+        trouble = result & ~(FAILED | WAS_OUTSIDE)
         action = action.long() if self.layout.choices else action
-        return Step(action, Packed(self.layout, after), bool(result & FAILED), details)
+        return Step(action, Packed(self.layout, after), bool(result & FAILED), details, trouble)
 
     def applied(self, name: str, rows: Tensor, parts: list[Tensor]) -> Tensor:
         """What the model's "transition" or "finish" makes of float64 rows, as in check.py."""

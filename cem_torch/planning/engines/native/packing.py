@@ -16,7 +16,8 @@ class Layout:
         real, plan = f"f{settings['REAL_BYTES']}", (settings["KNOTS"], settings["ACTIONS"])
         self.kept, self.choices = settings["KEPT"], settings["CHOICES"]
         self.refines = settings["REFINES"] > 0
-        steps, size = (settings["HORIZON"], settings["REALS"]) if settings["REFINES"] else (1, 1)
+        point = settings["REALS"] + settings["LOOKS_BACK"] * plan[1]
+        steps, size = (settings["HORIZON"], point) if self.refines else (1, 1)
         fields = [
             ("keys", "i8", (2,)),
             *((name, "i8", ()) for name in ("clock", "left", "assumed")),

@@ -82,8 +82,12 @@ class Program:
             self._trace("execute", partial(self._executed, facade), 1)
 
         if eager.refiner is not None:
-            for name in ("transition", "finish"):
-                self.functions[f"{name}_slopes"] = self._slopes(self.functions[name])
+            if model.constraint is not None:
+                self._trace("limits", self._limits, particles)
+            limits = [*self.functions.pop("limits", {}).values()]
+            self.sizes["limits"] = len(limits)
+            self.functions["transition_slopes"] = self._slopes(self.functions["transition"], limits)
+            self.functions["finish_slopes"] = self._slopes(self.functions["finish"], [])
 
     def text(self, given_type: str | None = None) -> Text:
         parameters = "Rollout *r", "vec *action", "const Moment *now", "const Fixed *f"
@@ -100,7 +104,7 @@ class Program:
         modes = {(id(module), "training") for module in modules}  # which their twins do not share
         return Watch(self.tracer, [f.function for f in functions], modes, self.echo, doubt)
 
-    def _slopes(self, function: Function) -> Function:
+    def _slopes(self, function: Function, limits: list[Node]) -> Function:
         """The function that fills in the `Slopes` of another."""
 
         def real(name: str) -> Node:
@@ -111,8 +115,12 @@ class Program:
         variables = [real(name) for name in (*state, *before, *self._action_names("action"))]
         direction = {x: real(f"now->slopes->direction[{i}]") for i, x in enumerate(variables)}
         slopes = {"gradient": gradient(function["r->cost"], variables)}
-        slopes["curvature"] = tangents(slopes["gradient"], direction)
-        slopes["motion"] = tangents([function[x] for x in state if x in function], direction)
+        prices = (real(f"now->slopes->prices[{i}]") * x.to(self.real) for i, x in enumerate(limits))
+        slopes["curvature"] = tangents(
+            gradient(sum(prices, function["r->cost"]), variables), direction
+        )
+        slopes["values"] = [*(function[x] for x in state if x in function), *limits]
+        slopes["motion"] = tangents(slopes["values"], direction)
         return {
             f"now->slopes->{field}[{i}]": node or variables[0].lift(0)
             for field, nodes in slopes.items()
@@ -139,7 +147,22 @@ class Program:
             zip(outputs, merged([*outputs.values()], self.graph), strict=True)
         )
 
+    def _limits(self, particles: int) -> tuple[Tree, Tree]:
+        model: Any = self.eager.problem.model
+        carry, action, t, _, noise, rows = self._moment(particles)
+        noise = tree_map(lambda x: x[0], noise)
+        after = model.advance(copy(carry.state), copy(action[0]), carry.previous, t[0], noise, rows)
+        extras = {"t": t.expand(2 * particles), "previous_action": carry.previous, **rows.extras()}
+        limits = model.assess(carry.state, action[0], after, extras)[1].to(self.eager.dtype)
+        return [f"limit {i}" for i in range(limits.shape[1])], limits
+
     def _transition(self, particles: int) -> tuple[Tree, Tree]:
+        after = self.eager.scorer.stretch(*self._moment(particles))
+        previous = self._action_names("r->previous")
+        return Carry(self._names, previous, "r->cost", "r->violation", "r->running"), after  # type: ignore[arg-type]
+
+    def _moment(self, particles: int) -> tuple[Any, ...]:
+        """The arguments of `Scorer.stretch`, for one step."""
         problem, carry = self.eager.problem, self._carry(particles)
         action = self._actions("action", particles)
         discount = noise = None
@@ -153,12 +176,7 @@ class Program:
                 return self._input(carry.cost.new_zeros(particles, *part.shape[1:]), names, 2)[None]
 
             noise = tree_map(drawn, self._state)
-        rows = self._rows(particles)
-        after = self.eager.scorer.stretch(
-            carry, action[None], self._time(particles), discount, noise, rows
-        )
-        previous = self._action_names("r->previous")
-        return Carry(self._names, previous, "r->cost", "r->violation", "r->running"), after  # type: ignore[arg-type]
+        return carry, action[None], self._time(particles), discount, noise, self._rows(particles)
 
     def _finish(self, particles: int) -> tuple[Tree, Tree]:
         return "r->cost", self.eager.scorer.finish(self._carry(particles), self._rows(particles))

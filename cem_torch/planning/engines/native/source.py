@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from cem_torch.compiler import build, text
-from cem_torch.planning.engines.eager import HEAD_START, REFINEMENT_TIME
+from cem_torch.planning.engines.eager import HEAD_START, PERSISTENCE, REFINEMENT_TIME
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.problem.models import SequenceModel
 from cem_torch.planning.problem.spaces import Choices
 from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.refining import newton, refiner
 from cem_torch.planning.search import adaptive, noise, recall, sampling, scoring
+from cem_torch.planning.search.memory import HUGE_COST, NEARLY_ALL
 
 _MOST_LANES = 16
 _MOST_INTERLEAVED = 200  # statements
 _HEAVY = 10_000  # operations of a step, from which small tiles give more threads a share
-_OF_NEWTON = ("DAMPING", "AT_BOUND", "RICCATI_PASSES", "KNOT_PASSES")
+_OF_NEWTON = ("DAMPING", "FIRST_GAP", "LAST_GAP", "FIRST_SLACK", "PRICE", "BOUND_PRICE")
+_OF_NEWTON += ("MOST_ITERATIONS", "TO_THE_EDGE")  # type: ignore[assignment]
+_OF_REFINER = ("RETRIES", "MARGIN", "AT_BOUND", "FARTHEST", "AS_BROKEN")
 
 
 def assembled(name: str, **generated: str) -> str:
@@ -137,14 +140,21 @@ def settings(program: Program) -> dict[str, Any]:
         "STD_FLOOR": adaptive.FLOOR,
         "STD_CEILING": adaptive.CEILING,
         "EXECUTES_BEST": method.execute == "best",
+        "PERSISTENCE": PERSISTENCE,
+        "LEEWAY": sampling.LEEWAY,
+        "HUGE_COST": HUGE_COST,
+        "NEARLY_ALL": NEARLY_ALL,
         # Refining
         "REFINES": problem.refine,
         "HEAD_START": HEAD_START,
         "LOOKS_BACK": problem.looks_back,
-        "REACHES": len(newton.REACHES),
-        "LENGTHS": sum(map(len, refiner.LENGTHS)),
+        "IS_CERTAIN": eager.refiner is not None and eager.refiner.is_certain,
+        "LIMITS": program.sizes["limits"],
+        "LENGTHS": len(refiner.LENGTHS),
+        "SHARES": len(refiner.SHARES),
         "REFINEMENT_TIME": REFINEMENT_TIME,
-        **{name: getattr(newton, name) for name in _OF_NEWTON},
+        **{name: repr(getattr(newton, name)) for name in _OF_NEWTON},
+        **{name: repr(getattr(refiner, name)) for name in _OF_REFINER},
     }
 
 
@@ -195,8 +205,8 @@ def tables(program: Program) -> dict[str, Tensor]:
         "neighbours": neighbours,
         "edit_weights": edit_weights,
         "edit_amounts": by_sample(edit_amounts),
-        "reaches": reals.new_tensor(newton.REACHES),
-        "lengths": by_sample(reals.new_tensor(refiner.LENGTHS).flatten()),
+        "shares": by_sample(reals.new_tensor(refiner.SHARES)),
+        "lengths": by_sample(reals.new_tensor(refiner.LENGTHS)),
         "longest_move": getattr(sampler, "longest_move", reals),
     }
     return {name: table.contiguous() for name, table in found.items()}

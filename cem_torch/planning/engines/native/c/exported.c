@@ -93,6 +93,7 @@ int NAME_step_within(NAME_memory *memory, const real *state, const real *context
     call.before = call.after = &kept->memory;
     call.chosen = &kept->chosen;
     call.action = action;
+    call.tells_if_infeasible = true;
     call.actions = (real *)memory->plan;
     call.is_blind = has_nan(state, UPPER_STATE_SIZE) || has_nan(context, UPPER_CONTEXT_SIZE);
     if (low || high) {
@@ -107,13 +108,14 @@ int NAME_step_within(NAME_memory *memory, const real *state, const real *context
     for_machine(call.workspace, call.is_blind ? typical_state : state, context, action);
 #endif
 #if REFINES
-    memcpy(memory->states, kept->chosen.path, sizeof memory->states);
+    EACH(t, HORIZON) memcpy(memory->states[t], kept->chosen.path[t], sizeof memory->states[t]);
     EACH(t, HORIZON)
         EACH(a, ACTIONS)
             EACH(i, REALS) memory->gains[t][a][i] = kept->chosen.gains[t][a][i] * tables.unit[a];
 #endif
     if (call.is_blind) return UPPER_BAD_INPUT;
     return result & FAILED        ? UPPER_BLOCKED
+           : result & INFEASIBLE  ? UPPER_INFEASIBLE
            : result & WAS_OUTSIDE ? UPPER_INDEX_OUT_OF_RANGE
                                   : UPPER_OK;
 }

@@ -1,179 +1,238 @@
-/* The linear algebra of refinement, as in newton.py. Rows of matrices are whole vectors long. */
+/* The algebra of refinement, as in newton.py, in double precision. Rows are whole vectors long. */
 
-#define WIDTH(count) (PARTS(count, LANES) * LANES)
+#define WIDE (VECTOR_BYTES == 16 ? 2 : 4)
+#define WIDTH(count) (PARTS(count, 4) * 4)
 #define MOST(a, b) ((a) > (b) ? (a) : (b))
 
 #define Y (1 + POINT)     /* y = (1, point) */
 #define Z (1 + VARIABLES) /* z = (1, point, step) */
-#define UNKNOWNS (REFINES > 0 && TAPS > 0 ? KNOTS * ACTIONS : ACTIONS)
+#define UNKNOWNS (REFINES > 0 && TAPS > 0 ? KNOTS * ACTIONS : 0)
 #define REFINED (REFINES ? HORIZON : 1)
+#define ROWS (LIMITS + (LIMITS_CHANGE ? 4 : 2) * ACTIONS) /* the constraint's, bounds, and rates */
+#define LEAST_CURVATURE 1.2e-77
 
-typedef real Row[WIDTH(Z)];
-typedef real KnotRow[WIDTH(1 + UNKNOWNS)];
+typedef double doubles __attribute__((vector_size(8 * WIDE), aligned(8), may_alias));
+typedef double Row[WIDTH(Z)];
+typedef double KnotRow[WIDTH(1 + UNKNOWNS)];
 
 typedef struct {
     Row motions[REFINED][Y]; /* the next y is motion z */
     Row costs[REFINED][Z];   /* a step costs z' cost z / 2 */
     Row final[Z];
+    Row limits[REFINED][ROWS]; /* each is limit z <= 0 */
 } Expansion;
 
-/* How far variables may fall and rise, and whether it is a rate limit that stops them. */
+/* One limit at one step: value + slack - excess = 0, and price + rest is the price of excess. */
 typedef struct {
-    real below[UNKNOWNS], above[UNKNOWNS];
-    bool fall_is_limited[UNKNOWNS], rise_is_limited[UNKNOWNS];
-} Room;
+    double slack, excess, price, rest, weight, shift, moves[3];
+} Limit;
 
 typedef struct {
-    Row value[Z], product[Z], total[Z], closed[Z];
-    KnotRow effects[Z], weighted[Z], condensed[1 + UNKNOWNS];
-    real system[UNKNOWNS][MOST(Z, 1 + UNKNOWNS)];
+    Row policy[REFINED][ACTIONS], offsets[REFINED];
+    KnotRow knots;
+} Solution;
+
+typedef struct {
+    Solution best, next;
+    Limit limits[REFINED][ROWS];
+    bool is_stiff; /* whether the limits' weights count */
+    Row value[Z], product[Z], total[Z];
+    KnotRow effects[UNKNOWNS ? HORIZON + 1 : 1][Z], weighted[Z], condensed[1 + UNKNOWNS];
 } Algebra;
+
+INLINE double finite_or_zero(double x) { return fabs(x) < INFINITY ? x : 0; }
+
+INLINE double dot(const double *a, const double *b, int count) {
+    double sum = 0;
+    EACH(i, count) sum += a[i] * b[i];
+    return sum;
+}
+
+INLINE void add_scaled(double *to, double factor, const double *row, int width) {
+    UNROLLED EACH(j, width / WIDE) ((doubles *)to)[j] += factor * ((const doubles *)row)[j];
+}
 
 /* out (rows x width) += a b, where a[i][k] lies at i down + k across. */
 INLINE void add_product(void *out, const void *a, int down, int across, const void *b, int rows,
                         int inner, int width) {
+    enum { BLOCK = 6 }; /* vectors of a row that are summed at once */
     EACH(i, rows)
-        for (int j = 0; j < width; j += LANES) {
-            real *sum = (real *)out + i * width + j;
-            vec sums = load(sum);
-            EACH(k, inner)
-                sums += ((const real *)a)[i * down + k * across] *
-                        load((const real *)b + k * width + j);
-            store(sum, sums, LANES);
+        for (int first = 0; first < width / WIDE; first += BLOCK) {
+            int count = least_of(BLOCK, width / WIDE - first);
+            doubles *row = (doubles *)out + i * (width / WIDE) + first, sums[BLOCK] = {{0}};
+            EACH(k, inner) {
+                double factor = ((const double *)a)[i * down + k * across];
+                const doubles *other = (const doubles *)b + k * (width / WIDE) + first;
+                UNROLLED EACH(j, count) sums[j] += factor * other[j];
+            }
+            UNROLLED EACH(j, count) row[j] += sums[j];
         }
 }
 
 /* out += b' a b, for a (size x size) and b (size x columns). `scratch` is shaped like b. */
 INLINE void add_sandwich(void *out, Row *a, const void *b, void *scratch, int size, int columns,
                          int width) {
-    memset(scratch, 0, (size_t)(size * width) * sizeof(real));
+    memset(scratch, 0, (size_t)(size * width) * sizeof(double));
     add_product(scratch, a, WIDTH(Z), 1, b, size, size, width);
     add_product(out, b, 1, width, scratch, columns, size, width);
 }
 
-INLINE real finite_or_zero(real x) { return OF_LIBM(fabs)(x) < INFINITY ? x : 0; }
-
-/* Gauss-Jordan elimination, which leaves the solutions in the first `lead` columns. The rest is
- * positive definite but for rows of the identity, and so needs no pivoting. */
-INLINE void solve(Algebra *work, int size, int lead) {
-    EACH(i, size) {
-        real *pivot = work->system[i], scale = 1 / pivot[lead + i];
-        EACH(j, lead + size) pivot[j] *= scale;
-        EACH(other, size) {
-            real *row = work->system[other], factor = row[lead + i];
-            if (other != i && factor != 0)
-                EACH(j, lead + size) row[j] -= factor * pivot[j];
-        }
+/* Minimise a quadratic over all but its `lead` first variables, by elimination. Their rows then
+ * hold minus the minimum in the leading columns, and the leading rows what is left of the cost.
+ * Returns the unit of cost. */
+INLINE double minimise(double *matrix, int width, int lead, int size) {
+    double trace = 0, slopes = 0;
+    for (int i = lead; i < size; i++) trace += matrix[i * width + i], slopes += fabs(matrix[i * width]);
+    for (int i = lead; i < size; i++)
+        matrix[i * width + i] += trace * (DAMPING * DBL_EPSILON) + LEAST_CURVATURE;
+    for (int i = lead; i < size; i++) {
+        double *pivot = matrix + i * width, scale = 1 / pivot[i];
+        UNROLLED EACH(j, width / WIDE) ((doubles *)pivot)[j] *= scale;
+        EACH(other, size)
+            if (other != i) add_scaled(matrix + other * width, -matrix[other * width + i], pivot, width);
     }
+    return (trace + slopes) / (size - lead);
 }
 
-/* The policy that minimises a quadratic, given its variables' rows, which are `width` apart.
- * It is left in the first `lead` columns of `work->system`. */
-INLINE void bounded(Algebra *work, const real *rows, int width, int size, int lead,
-                    const Room *room, real reach, int passes) {
-    bool held[UNKNOWNS], rises[UNKNOWNS], has_passed = true;
-    real fixed[UNKNOWNS], floor = 0;
-    EACH(i, size) {
-        rises[i] = rows[i * width] < 0;
-        held[i] = (rises[i] ? room->above[i] : -room->below[i]) <= AT_BOUND;
-        fixed[i] = 0;
-        floor += rows[i * width + lead + i];
-    }
-    floor = floor * (DAMPING * EPSILON) + OF_LIBM(sqrt)(TINY);
-    for (int pass = 0; has_passed; pass++) {
-        EACH(i, size) {
-            const real *given = rows + i * width;
-            real *row = work->system[i];
-            if (held[i]) {
-                EACH(j, lead + size) row[j] = j == lead + i;
-                row[0] = fixed[i];
-                if (lead > size && (rises[i] ? room->rise_is_limited : room->fall_is_limited)[i])
-                    row[lead - size + i] = 1;
-            } else if (pass < passes) {
-                EACH(j, lead + size) row[j] = j < lead ? -given[j] : given[j];
-                row[lead + i] += floor + OF_LIBM(fabs)(given[0]) / reach;
-            }
-        }
-        if (pass == passes) break;
-        solve(work, size, lead);
-        has_passed = false;
-        EACH(i, size) {
-            real change = work->system[i][0];
-            fixed[i] = clamp(change, room->below[i], room->above[i]);
-            if (fixed[i] != change) has_passed = held[i] = true, rises[i] = change > 0;
-        }
-    }
-}
-
-/* One step of the Riccati pass, from the value of step t + 1 in `work->value` to that of t. */
-static void step_back(Algebra *work, Expansion *e, int t, const Room *room, real reach,
-                      Row policy[ACTIONS]) {
+/* Step t's cost, with the limits' stiffness, into `work->total`. */
+static void set_total(Algebra *work, const Expansion *e, int t) {
     memcpy(work->total, e->costs[t], sizeof work->total);
-    add_sandwich(work->total, work->value, e->motions[t], work->product, Y, Z, WIDTH(Z));
-    bounded(work, work->total[Y], WIDTH(Z), ACTIONS, Y, room, reach,
-            least_of(ACTIONS, RICCATI_PASSES));
-    memset(work->closed, 0, sizeof work->closed);
-    EACH(i, Y) work->closed[i][i] = 1;
-    EACH(a, ACTIONS)
-        EACH(i, Y) policy[a][i] = finite_or_zero(work->closed[Y + a][i] = work->system[a][i]);
-    memset(work->value, 0, sizeof work->value);
-    add_sandwich(work->value, work->total, work->closed, work->product, Z, Y, WIDTH(Z));
+    EACH(r, work->is_stiff ? ROWS : 0) {
+        const Limit *limit = &work->limits[t][r];
+        const double *row = e->limits[t][r];
+        double pull = limit->price + limit->weight * (row[0] + limit->shift);
+        for (int i = 1; i < Z; i++) {
+            if (row[i] == 0) continue;
+            double slope = work->total[i][0] + pull * row[i];
+            add_scaled(work->total[i], limit->weight * row[i], row, WIDTH(Z));
+            work->total[i][0] = work->total[0][i] = slope;
+        }
+    }
 }
 
-/* The whole cost as a quadratic in the changes of the knots, in `work->condensed`. */
-static void condense(const Env *env, Algebra *work, Expansion *e) {
-    int width = WIDTH(1 + UNKNOWNS);
-    memset(work->effects, 0, sizeof work->effects);
-    memset(work->condensed, 0, sizeof work->condensed);
-    work->effects[0][0] = 1;
+static double riccati(Algebra *work, Expansion *e, Solution *found) {
+    double unit = 0;
+    memcpy(work->value, e->final, sizeof work->value);
+    for (int t = REFINED - 1; t >= 0; t--) {
+        set_total(work, e, t);
+        add_sandwich(work->total, work->value, e->motions[t], work->product, Y, Z, WIDTH(Z));
+        unit += minimise(work->total[0], WIDTH(Z), Y, Z) / REFINED;
+        EACH(a, ACTIONS)
+            EACH(i, Y) found->policy[t][a][i] = -work->total[Y + a][i];
+        EACH(i, Y)
+            EACH(j, Y) work->value[i][j] = i + j ? (work->total[i][j] + work->total[j][i]) / 2 : 0;
+    }
     EACH(t, REFINED) {
-        memset(work->effects[Y], 0, ACTIONS * sizeof(KnotRow));
+        double *z = found->offsets[t];
+        EACH(i, Y) z[i] = t ? dot(e->motions[t - 1][i], found->offsets[t - 1], Z) : i == 0;
+        EACH(a, ACTIONS) z[Y + a] = dot(found->policy[t][a], z, Y);
+    }
+    return unit;
+}
+
+/* How each step's z depends on the changes of the knots. */
+static void find_effects(const Env *env, Algebra *work, Expansion *e) {
+    memset(work->effects, 0, sizeof work->effects);
+    work->effects[0][0][0] = 1;
+    EACH(t, UNKNOWNS ? HORIZON : 0) {
         EACH(tap, TAPS)
             EACH(a, ACTIONS) {
                 int at = tap_at(env, tap, t);
-                work->effects[Y + a][1 + env->tables->tap_knots[at] * ACTIONS + a] +=
+                work->effects[t][Y + a][1 + env->tables->tap_knots[at] * ACTIONS + a] +=
                     env->tables->tap_weights[at];
             }
-        add_sandwich(work->condensed, e->costs[t], work->effects, work->weighted, Z, 1 + UNKNOWNS,
-                     width);
-        memset(work->weighted, 0, sizeof work->weighted);
-        add_product(work->weighted, e->motions[t], WIDTH(Z), 1, work->effects, Y, Z, width);
-        memcpy(work->effects, work->weighted, Y * sizeof(KnotRow));
+        add_product(work->effects[t + 1], e->motions[t], WIDTH(Z), 1, work->effects[t], Y, Z,
+                    WIDTH(1 + UNKNOWNS));
     }
-    add_sandwich(work->condensed, e->final, work->effects, work->weighted, Y, 1 + UNKNOWNS, width);
 }
 
-/* Take the negative curvature out of symmetric matrices, one in each lane, by Jacobi rotations. */
-static void make_convex(vec (*matrix)[VARIABLES], vec (*turned)[VARIABLES],
-                        vec (*axes)[VARIABLES]) {
-    bool has_turned = true;
-    EACH(i, VARIABLES)
-        EACH(j, VARIABLES) turned[i][j] = matrix[i][j], axes[i][j] = splat(i == j);
-    for (int sweep = 0; has_turned && sweep < 12; sweep++) {
-        has_turned = false;
-        EACH(q, VARIABLES)
-            EACH(p, q) {
-                vec across = turned[p][q], pp = turned[p][p], qq = turned[q][q];
-                vec size = OF_REAL(abs)(pp) + OF_REAL(abs)(qq);
-                mask turns = HOLDS(OF_REAL(abs)(across) > EPSILON * size + (real)1e-18);
-                if (!any(turns)) continue;
-                has_turned = true;
-                vec tangent = OF_REAL(jacobi_tangent)(pp, qq, across, turns);
-                vec cosine = 1 / OF_REAL(sqrt)(1 + tangent * tangent), sine = tangent * cosine;
-                EACH(k, VARIABLES) {
-                    vec a = turned[p][k], b = turned[q][k], u = axes[p][k], v = axes[q][k];
-                    turned[p][k] = cosine * a - sine * b, turned[q][k] = sine * a + cosine * b;
-                    axes[p][k] = cosine * u - sine * v, axes[q][k] = sine * u + cosine * v;
-                }
-                turned[p][p] = pp - tangent * across, turned[q][q] = qq + tangent * across;
-                turned[p][q] = turned[q][p] = splat(0);
-                EACH(k, VARIABLES) turned[k][p] = turned[p][k], turned[k][q] = turned[q][k];
-            }
+static double on_knots(Algebra *work, Expansion *e, Solution *found) {
+    int size = 1 + UNKNOWNS, steps = UNKNOWNS ? HORIZON : 0;
+    memset(work->condensed, 0, sizeof work->condensed);
+    EACH(t, steps) {
+        set_total(work, e, t);
+        add_sandwich(work->condensed, work->total, work->effects[t], work->weighted, Z, size,
+                     WIDTH(size));
     }
-    EACH(k, VARIABLES) {
-        vec concave = at_most(turned[k][k], splat(0));
-        if (any(HOLDS(concave < 0)))
-            EACH(i, VARIABLES)
-                EACH(j, VARIABLES) matrix[i][j] -= concave * axes[k][i] * axes[k][j];
+    add_sandwich(work->condensed, e->final, work->effects[steps], work->weighted, Y, size,
+                 WIDTH(size));
+    double unit = minimise(work->condensed[0], WIDTH(size), 1, size);
+    EACH(i, size) found->knots[i] = i ? -work->condensed[i][0] : 1;
+    EACH(t, steps)
+        EACH(i, Z) found->offsets[t][i] = dot(work->effects[t][i], found->knots, size);
+    return unit;
+}
+
+#define EACH_LIMIT(t, r)                                                                           \
+    EACH(t, REFINED)                                                                               \
+        EACH(r, ROWS)
+
+static void begin_limits(Algebra *work, const Expansion *e, double unit) {
+    double sizes[ROWS] = {0}, smallest = INFINITY;
+    EACH_LIMIT(t, r) {
+        double size = fabs(e->limits[t][r][0]);
+        for (int i = 1; i < Z; i++) size += 1e-3 * fabs(e->limits[t][r][i]);
+        sizes[r] = r < LIMITS ? MOST(sizes[r], size) : 1;
+    }
+    EACH(r, LIMITS) smallest = sizes[r] > 0 && sizes[r] < smallest ? sizes[r] : smallest;
+    EACH_LIMIT(t, r) {
+        Limit *limit = &work->limits[t][r];
+        double most = unit * (r < LIMITS ? PRICE / (smallest < INFINITY ? smallest : 1) : BOUND_PRICE);
+        limit->slack = MOST(-e->limits[t][r][0], FIRST_SLACK * (sizes[r] > 0 ? sizes[r] : 1));
+        limit->price = fmin(FIRST_GAP * unit / limit->slack, most / 2);
+        limit->rest = most - limit->price;
+        limit->excess = FIRST_GAP * unit / limit->rest;
+    }
+}
+
+/* Leaves the least of the costs within the limits in `work->best`. */
+static void within_limits(Algebra *work, Expansion *e) {
+    double (*solve)(Algebra *, Expansion *, Solution *) = UNKNOWNS ? on_knots : riccati;
+    work->is_stiff = false;
+    double unit = solve(work, e, &work->best) + LEAST_CURVATURE, cut = 1, missed = 1;
+    EACH_LIMIT(t, r) work->is_stiff |= !(dot(e->limits[t][r], work->best.offsets[t], Z) <= 0);
+    if (work->is_stiff) begin_limits(work, e, unit);
+    EACH(iteration, work->is_stiff ? MOST_ITERATIONS : 0) {
+        double gap = 0, primal = TO_THE_EDGE, dual = TO_THE_EDGE, sum = 0;
+        EACH_LIMIT(t, r) {
+            const Limit *x = &work->limits[t][r];
+            gap += (x->slack * x->price + x->excess * x->rest) * (0.5 / (REFINED * ROWS));
+        }
+        double aim = MOST(cut * gap, LAST_GAP * unit / 2);
+        EACH_LIMIT(t, r) {
+            Limit *x = &work->limits[t][r];
+            double per_both = 1 / (x->price * x->rest);
+            x->weight = 1 / ((x->slack * x->rest + x->excess * x->price) * per_both);
+            x->shift = aim * (x->rest - x->price) * per_both;
+        }
+        solve(work, e, &work->next);
+        EACH(t, REFINED)
+            EACH(i, Z) sum += work->next.offsets[t][i];
+        if (!(fabs(sum) < INFINITY)) break;
+        work->best = work->next;
+        EACH_LIMIT(t, r) {
+            Limit *x = &work->limits[t][r];
+            double rise = x->weight * (dot(e->limits[t][r], work->best.offsets[t], Z) + x->shift);
+            x->moves[0] = (aim - x->slack * rise) / x->price - x->slack;
+            x->moves[1] = (aim + x->excess * rise) / x->rest - x->excess;
+            x->moves[2] = rise;
+            if (-x->moves[0] > primal * x->slack) primal = -x->moves[0] / x->slack;
+            if (-x->moves[1] > primal * x->excess) primal = -x->moves[1] / x->excess;
+            if (-rise > dual * x->price) dual = -rise / x->price;
+            if (rise > dual * x->rest) dual = rise / x->rest;
+        }
+        primal = TO_THE_EDGE / primal, dual = TO_THE_EDGE / dual;
+        EACH_LIMIT(t, r) {
+            Limit *x = &work->limits[t][r];
+            x->slack += primal * x->moves[0], x->excess += primal * x->moves[1];
+            x->price += dual * x->moves[2], x->rest -= dual * x->moves[2];
+        }
+        double short_by = 1 - fmin(primal, dual);
+        missed *= 1 - primal, cut = fmin(fmax(short_by * short_by, 0.02), 0.5);
+        if (gap <= LAST_GAP * unit && missed <= LAST_GAP) break;
+    }
+    if (UNKNOWNS > 0) { /* only for the gains */
+        riccati(work, e, &work->next);
+        memcpy(work->best.policy, work->next.policy, sizeof work->best.policy);
     }
 }

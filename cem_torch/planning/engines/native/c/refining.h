@@ -1,224 +1,194 @@
-/* One step of refinement, as in refiner.py. Derivatives are taken with a step in each lane. */
-
-#define LENGTH_BLOCKS PARTS(LENGTHS, LANES)
+/* Refinement, as in refiner.py. */
 
 typedef struct {
-    Rollout along[PARTS(REFINED, LANES)], end; /* the plan's rollout, with step t in lane t */
-    real points[REFINED][SOME(POINT)], steps[REFINED][ACTIONS];
-    Row policies[REACHES][REFINED][ACTIONS];
-    real knot_changes[REACHES][UNKNOWNS];
-    Plans candidates[REFINES ? LENGTH_BLOCKS : 1];
-    vec hessian[VARIABLES][VARIABLES], turned[VARIABLES][VARIABLES], axes[VARIABLES][VARIABLES];
-    Slopes slopes;
-    Expansion expansion;
+    Path best, trial; /* the best plan so far, and the one that the next step starts from */
+    Paths paths;
+    Plans knots;
+    Gains gains;
+    real ahead[REFINED][ACTIONS];
+    Expander expander;
     Algebra algebra;
 } Refinement;
 
-static void copy_lane(Rollout *to, int lane, const Rollout *from) {
-    EACH(i, REALS) to->x[i][lane] = from->x[i][0];
-    EACH(i, INTEGERS) to->whole[i][lane] = from->whole[i][0];
-    EACH(i, FLAGS) to->flag[i][lane] = from->flag[i][0];
-    EACH(a, ACTIONS) to->previous[a][lane] = from->previous[a][0];
-    to->running[lane] = from->running[0];
+static void copy_lane(Rollout *to, int lane, const Rollout *from, int source) {
+    EACH(i, REALS) to->x[i][lane] = from->x[i][source];
+    EACH(i, INTEGERS) to->whole[i][lane] = from->whole[i][source];
+    EACH(i, FLAGS) to->flag[i][lane] = from->flag[i][source];
+    EACH(a, ACTIONS) to->previous[a][lane] = from->previous[a][source];
+    to->running[lane] = from->running[source];
 }
 
-/* Number i of a point: the state's numbers, and then the step before. */
-INLINE vec point_of(const Rollout *r, const vec *last, int i) {
-    return i < REALS ? r->x[i] : last[i - REALS];
+static void pick(const Env *env, Refinement *w, Path *path, int lane) {
+    const Paths *paths = &w->paths;
+    EACH(t, REFINED + 1) {
+        EACH(i, POINT) path->points[t][i] = point_at(env, paths, t, i)[lane];
+        if (t == REFINED) break;
+        if (t % LANES == 0) path->along[t / LANES] = paths->along[0];
+        copy_lane(&path->along[t / LANES], t % LANES, &paths->along[t], lane);
+        EACH(a, ACTIONS) path->steps[t][a] = paths->steps[t][a][lane];
+    }
+    path->end = paths->along[0];
+    copy_lane(&path->end, 0, &paths->along[REFINED], lane);
+    get_plan(path->plan, TAPS ? w->knots : w->paths.steps, lane);
+    path->cost = paths->cost[lane], path->violation = paths->violation[lane];
+    path->is_held = false;
 }
 
-/* Roll the plan out under the first particle's model, with no noise. */
-static void follow_plan(const Env *env, Scratch *s, Refinement *w) {
-    vec step[ACTIONS], action[ACTIONS];
-    splat_plan(s->plans, env->memory->plan);
-    begin_rollout(env, s, CALM, &w->end);
-    EACH(a, ACTIONS) step[a] = splat(last_sent(env, a));
+/* The cheapest of those that break the limits least replaces the best so far, if it is better. */
+static void keep_best(const Env *env, Refinement *w, int count) {
+    const Paths *paths = &w->paths;
+    real least = w->best.cost < INFINITY ? w->best.violation : INFINITY;
+    EACH(l, count)
+        if (paths->cost[l] < INFINITY && paths->violation[l] < least) least = paths->violation[l];
+    real cost = w->best.violation <= AS_BROKEN * least ? w->best.cost : INFINITY;
+    int best = -1;
+    EACH(l, count)
+        if (paths->violation[l] <= AS_BROKEN * least && paths->cost[l] < cost)
+            cost = paths->cost[best = l];
+    if (best >= 0) pick(env, w, &w->best, best);
+}
+
+static void follow_knots(const Env *env, Scratch *s, Refinement *w, Gains gains, vec share) {
+    EACH(t, HORIZON)
+        EACH(a, ACTIONS) w->paths.steps[t][a] = curve_at(env, w->knots, t, a);
+    follow(env, s, &w->paths, gains, env->memory->path, share);
+    judge(env, s, &w->paths);
+}
+
+/* A path that stays where it is, at rest. It is no rollout, so it cannot fall over. */
+static void hold(const Env *env, Refinement *w) {
+    Paths *paths = &w->paths;
     EACH(t, REFINED) {
-        if (t % LANES == 0) w->along[t / LANES] = w->end;
-        copy_lane(&w->along[t / LANES], t % LANES, &w->end);
-        EACH(i, POINT) w->points[t][i] = point_of(&w->end, step, i)[0];
+        paths->along[t + 1] = paths->along[0];
         EACH(a, ACTIONS) {
-            step[a] = allowed(env, a, curve_at(env, s->plans, t, a), step[a]);
-            action[a] = action_of(env, a, step[a]);
-            w->steps[t][a] = step[a][0];
+            vec last = t ? paths->steps[t - 1][a] : splat(last_sent(env, a));
+            paths->steps[t][a] = allowed(env, a, splat(env->tables->rest[a]), last);
+            paths->along[t + 1].previous[a] = action_of(env, a, paths->steps[t][a]);
         }
-        set_moment(env, &s->now, DELAY + t, CALM);
-        transition(&w->end, action, &s->now, &s->fixed);
     }
+    pick(env, w, &w->trial, 0);
+    w->trial.is_held = true;
 }
 
-/* Exactly at its goal, a squared norm shows no curvature. */
-INLINE vec nudged(vec x) { return x + EPSILON * (1 + OF_REAL(abs)(x)); }
-
-/* Expand one function about `r`, whose first `lanes` are steps that go into `costs` and `motions`.
- */
-static void expand(const Env *env, Scratch *s, Refinement *w, Rollout *r, vec *action, int lanes,
-                   Row (*costs)[Z], Row (*motions)[Y]) {
-    Slopes *d = s->now.slopes = &w->slopes;
-    real scales[VARIABLES]; /* of each variable in the model's own units */
-    EACH(i, REALS) r->x[i] = nudged(r->x[i]);
-    EACH(j, VARIABLES) scales[j] = j < REALS ? 1 : env->tables->unit[(j - REALS) % ACTIONS];
-    EACH(j, VARIABLES) {
-        EACH(i, VARIABLES) d->direction[i] = splat(i == j ? scales[j] : 0);
-        (motions ? transition_slopes : finish_slopes)(r, action, &s->now, &s->fixed);
-        EACH(i, VARIABLES) w->hessian[i][j] = d->curvature[i] * scales[i];
-        EACH(l, motions ? lanes : 0)
-            EACH(i, REALS) motions[l][1 + i][1 + j] = finite_or_zero(d->motion[i][l]);
-    }
-    EACH(i, VARIABLES)
-        EACH(j, i + 1) {
-            vec mean = w->hessian[i][j] / 2 + w->hessian[j][i] / 2;
-            w->hessian[i][j] = w->hessian[j][i] = where(is_finite(mean), mean, splat(0));
-        }
-    make_convex(w->hessian, w->turned, w->axes);
-    EACH(l, lanes)
-        EACH(i, VARIABLES) {
-            costs[l][0][1 + i] = costs[l][1 + i][0] = finite_or_zero(d->gradient[i][l] * scales[i]);
-            EACH(j, VARIABLES) costs[l][1 + i][1 + j] = w->hessian[i][j][l];
-        }
-}
-
-static void expand_plan(const Env *env, Scratch *s, Refinement *w) {
-    Expansion *e = &w->expansion;
-    vec action[ACTIONS] = {{0}};
-    memset(e, 0, sizeof *e);
-    for (int first = 0; first < REFINED; first += LANES) {
-        int lanes = least_of(LANES, REFINED - first);
-        EACH(l, LANES) {
-            int t = l < lanes ? first + l : first;
-            s->now.t[l] = DELAY + t;
-            s->now.discount[l] = DISCOUNTED ? env->tables->discounts[t] : 1;
-            EACH(a, ACTIONS) action[a][l] = action_of(env, a, nudged(splat(w->steps[t][a])))[0];
-        }
-        expand(env, s, w, &w->along[first / LANES], action, lanes, e->costs + first,
-               e->motions + first);
-    }
-    EACH(t, REFINED) {
-        e->motions[t][0][0] = 1;
-        EACH(a, POINT - REALS) e->motions[t][1 + REALS + a][Y + a] = 1;
-    }
-    expand(env, s, w, &w->end, action, 1, &e->final, NULL);
-}
-
-static void find_policies(const Env *env, Refinement *w, int reach) {
-    memcpy(w->algebra.value, w->expansion.final, sizeof w->algebra.value);
-    for (int t = REFINED - 1; t >= 0; t--) {
-        Room room;
-        EACH(a, ACTIONS) {
-            real step = w->steps[t][a], before = t ? w->steps[t - 1][a] : last_sent(env, a);
-            real below = env->range.lowest[a] - step, above = env->range.highest[a] - step;
-            real fall = LIMITS_CHANGE ? before + env->tables->fall[a] - step : -INFINITY;
-            real rise = LIMITS_CHANGE ? before + env->tables->rise[a] - step : INFINITY;
-            room.fall_is_limited[a] = fall > below;
-            room.rise_is_limited[a] = rise < above;
-            room.below[a] = clamp(fall, below, 0);
-            room.above[a] = clamp(rise, 0, above);
-        }
-        step_back(&w->algebra, &w->expansion, t, &room, env->tables->reaches[reach],
-                  w->policies[reach][t]);
-    }
-}
-
-/* For each candidate of a block, the number of its own reach: `first`, or else `second`. */
-INLINE vec by_reach(int block, real first, real second) {
-    mask is_first = {0};
-    EACH(l, LANES) is_first[l] = -(block * LANES + l < LENGTHS / REACHES);
-    return where(is_first, splat(first), splat(second));
-}
-
-/* A block of candidates that take their lengths of the Riccati step, corrected by the gains. */
-static void follow_policies(const Env *env, Scratch *s, Refinement *w, int block, vec lengths) {
-    vec(*steps)[ACTIONS] = w->candidates[block];
-    Rollout *r = &s->rollouts[0];
-    vec last[ACTIONS], action[ACTIONS];
-    begin_rollout(env, s, CALM, r);
-    EACH(a, ACTIONS) last[a] = splat(last_sent(env, a));
-    EACH(t, least_of(REFINED, KNOTS)) {
-        EACH(a, ACTIONS) {
-            const real *own = w->policies[0][t][a], *damped = w->policies[1][t][a];
-            vec correction = {0};
-            EACH(i, POINT)
-                correction += by_reach(block, own[1 + i], damped[1 + i]) *
-                              (point_of(r, last, i) - w->points[t][i]);
-            correction = where(is_finite(correction), correction, splat(0));
-            steps[t][a] = allowed(
-                env, a, w->steps[t][a] + by_reach(block, own[0], damped[0]) * lengths + correction,
-                last[a]);
-        }
-        EACH(a, ACTIONS) action[a] = action_of(env, a, last[a] = steps[t][a]);
-        set_moment(env, &s->now, DELAY + t, CALM);
-        transition(r, action, &s->now, &s->fixed);
-    }
-}
-
-static void find_candidates(const Env *env, Scratch *s, Refinement *w) {
+/* Choose between the sampled plan, and the last one under its gains. */
+static void begin_refining(const Env *env, Scratch *s, Refinement *w) {
+    Paths *paths = &w->paths;
     const Range *range = &env->range;
-    real(*plan)[ACTIONS] = env->memory->plan;
-    if (REFINES > 0 && TAPS > 0) {
-        Room room = {0};
+    EACH_NUMBER(k, a) {
+        w->knots[k][a] = splat(env->last_plan[k][a]);
+        w->knots[k][a][0] = env->memory->plan[k][a];
+        w->knots[k][a] = clip(w->knots[k][a], splat(range->lowest[a]), splat(range->highest[a]));
+    }
+    vec share = splat(1);
+    share[0] = 0;
+    follow_knots(env, s, w, TAPS ? NULL : env->memory->gains, share);
+    bool is_lost = env->memory->left == 0 || paths->cost[1] == INFINITY;
+    bool is_new =
+        is_lost || (paths->cost[0] < paths->cost[1] && paths->violation[0] <= paths->violation[1]);
+    pick(env, w, &w->best, 0);
+    keep_best(env, w, is_lost ? 1 : 2);
+    if (is_lost && !TAPS) hold(env, w);
+    else pick(env, w, &w->trial, !is_new);
+    memset(w->expander.prices, 0, sizeof w->expander.prices);
+}
+
+/* Add the margins to the constraint's limits, and set the bounds and any rate limits. */
+static void set_limits(const Env *env, Expansion *e, const Path *path) {
+    double largest[SOME(LIMITS)] = {0};
+    EACH(t, REFINED)
+        EACH(r, LIMITS) largest[r] = MOST(largest[r], fabs(e->limits[t][r][0]));
+    EACH(t, REFINED) {
+        EACH(r, LIMITS) {
+            double *row = e->limits[t][r], size = largest[r];
+            EACH(i, POINT) size += fabs(row[1 + i] * path->points[t][i]);
+            EACH(a, ACTIONS) size += fabs(row[Y + a]) * (1 + fabs(path->steps[t][a]));
+            row[0] += MARGIN * least_of(t + 1, 4) * size;
+        }
+        EACH(a, ACTIONS)
+            EACH(side, ROWS - LIMITS > 2 * ACTIONS ? 4 : 2) {
+                double *row = e->limits[t][LIMITS + side * ACTIONS + a], sign = side % 2 ? -1 : 1;
+                double value = path->steps[t][a], edge;
+                if (side < 2) {
+                    edge = (side ? env->range.lowest : env->range.highest)[a];
+                } else {
+                    edge = (side % 2 ? env->tables->fall : env->tables->rise)[a];
+                    value -= t ? path->steps[t - 1][a] : last_sent(env, a);
+                    row[Y - ACTIONS + a] = -sign;
+                }
+                row[0] = fmax(sign * (value - edge), -FARTHEST), row[Y + a] = sign;
+            }
+    }
+}
+
+/* Find the step from `w->trial`, and return the violation that it foresees. */
+static double find_step(const Env *env, Scratch *s, Refinement *w) {
+    Expansion *e = &w->expander.expansion;
+    Algebra *work = &w->algebra;
+    double foreseen = 0;
+    expand(env, s, &w->expander, &w->trial);
+    set_limits(env, e, &w->trial);
+    if (UNKNOWNS > 0) find_effects(env, work, e);
+    within_limits(work, e);
+    bool is_priced = work->is_stiff;
+    EACH(t, is_priced ? REFINED : 0)
+        EACH(r, LIMITS) is_priced &= work->limits[t][r].price < work->limits[t][r].rest;
+    EACH(t, REFINED) {
+        const double *z = work->best.offsets[t];
+        EACH(r, LIMITS) {
+            foreseen += fmax(dot(e->limits[t][r], z, Z), 0);
+            w->expander.prices[t][r] = is_priced ? (real)work->limits[t][r].price : 0;
+        }
+        /* A step on its bound is pushed a little past it, and has no gain. */
+        EACH(a, ACTIONS) {
+            const double *policy = work->best.policy[t][a];
+            int side = (z[Y + a] + e->limits[t][LIMITS + a][0] > -AT_BOUND) -
+                       (e->limits[t][LIMITS + ACTIONS + a][0] - z[Y + a] > -AT_BOUND);
+            w->ahead[t][a] = (real)finite_or_zero((real)(side ? z[Y + a] + 2 * AT_BOUND * side : policy[0]));
+            EACH(i, POINT) w->gains[t][a][i] = side ? 0 : (real)finite_or_zero((real)policy[1 + i]);
+        }
+    }
+    return foreseen;
+}
+
+/* Roll out a block of the lengths of that step. */
+static void try_lengths(const Env *env, Scratch *s, Refinement *w, int first) {
+    vec lengths = load(env->tables->lengths + first);
+    if (UNKNOWNS > 0) {
         EACH(i, UNKNOWNS) {
-            int a = i % ACTIONS;
-            real knot = clamp(plan[i / ACTIONS][a], range->lowest[a], range->highest[a]);
-            room.below[i] = range->lowest[a] - knot;
-            room.above[i] = range->highest[a] - knot;
-        }
-        condense(env, &w->algebra, &w->expansion);
-        EACH(reach, REACHES) {
-            bounded(&w->algebra, (real *)(w->algebra.condensed + 1), WIDTH(1 + UNKNOWNS), UNKNOWNS,
-                    1, &room, env->tables->reaches[reach], KNOT_PASSES);
-            EACH(i, UNKNOWNS) w->knot_changes[reach][i] = finite_or_zero(w->algebra.system[i][0]);
-        }
-    }
-    EACH(b, REFINES ? LENGTH_BLOCKS : 0) {
-        vec lengths = load(env->tables->lengths + b * LANES);
-        if (!TAPS) follow_policies(env, s, w, b, lengths);
-        EACH(i, TAPS ? UNKNOWNS : 0) {
             int k = i / ACTIONS, a = i % ACTIONS;
-            vec low = splat(range->lowest[a]), high = splat(range->highest[a]);
-            vec change = by_reach(b, w->knot_changes[0][i], w->knot_changes[1][i]) * lengths;
-            w->candidates[b][k][a] = clip(clip(splat(plan[k][a]), low, high) + change, low, high);
+            vec change = (real)finite_or_zero(w->algebra.best.knots[1 + i]) * lengths;
+            w->knots[k][a] = clip(w->trial.plan[k][a] + change, splat(env->range.lowest[a]),
+                                  splat(env->range.highest[a]));
         }
+        follow_knots(env, s, w, NULL, lengths);
+        return;
     }
+    EACH(t, REFINED)
+        EACH(a, ACTIONS) w->paths.steps[t][a] = w->trial.steps[t][a] + w->ahead[t][a] * lengths;
+    follow(env, s, &w->paths, w->gains, w->trial.points, splat(1));
+    judge(env, s, &w->paths);
 }
 
 static void refine(Env *env, Scratch *s, Refinement *w) {
     Memory *memory = env->memory;
-    real scores[WIDTH(LENGTHS)], violations[WIDTH(LENGTHS)];
-    int best = 0;
-    follow_plan(env, s, w);
-    expand_plan(env, s, w);
-    EACH(reach, TAPS ? 1 : REACHES) find_policies(env, w, reach);
-    find_candidates(env, s, w);
-    EACH(b, REFINES ? LENGTH_BLOCKS : 0) {
-        actions_of(env, w->candidates[b], s->actions[0] + DELAY);
-        roll_out(env, s, 1);
-        store(scores + b * LANES, usable(s->costs[0][0]), LANES);
-        store(violations + b * LANES, s->violations[0], LANES);
+    EACH(attempt, 1 + RETRIES) {
+        double foreseen = find_step(env, s, w);
+        /* The first block comes last, so that the whole step is at hand. */
+        for (int first = (LENGTHS - 1) / LANES * LANES; first >= 0; first -= LANES) {
+            try_lengths(env, s, w, first);
+            keep_best(env, w, least_of(LANES, LENGTHS - first));
+        }
+        if (!(w->paths.violation[0] > AS_BROKEN * foreseen && w->paths.cost[0] < INFINITY)) break;
+        pick(env, w, &w->trial, 0);
     }
-    if (REFINES > 0 && CONSTRAINED) put_feasible_first(scores, violations, LENGTHS);
-    EACH(i, REFINES ? LENGTHS : 0)
-        if (scores[i] < scores[best]) best = i;
-    if (best) {
-        get_plan(memory->plan, w->candidates[best / LANES], best % LANES);
+    w->trial = w->best;
+    if (w->best.cost == INFINITY) return;
+    env->has_found = true;
+    if (memcmp(memory->plan, w->best.plan, sizeof(Plan))) {
+        memcpy(memory->plan, w->best.plan, sizeof(Plan));
         memcpy(memory->mean, memory->plan, sizeof(Plan));
         memcpy(memory->kept[0], memory->plan, sizeof(Plan));
-        follow_plan(env, s, w);
     }
-    EACH(t, REFINED)
-        EACH(i, REFINES ? REALS : 0) {
-            memory->path[t][i] = w->points[t][i];
-            EACH(a, ACTIONS) memory->gains[t][a][i] = w->policies[0][t][a][1 + i];
-        }
-}
-
-/* What the gains add to the plan's next step, for where the state really is. */
-static void find_correction(const Env *env, Scratch *s, real correction[ACTIONS]) {
-    const Memory *memory = env->memory;
-    begin_rollout(env, s, CALM, &s->rollouts[0]);
-    EACH(a, ACTIONS) {
-        real sum = 0;
-        EACH(i, REFINES ? REALS : 0)
-            sum += memory->gains[0][a][i] * (s->rollouts[0].x[i][0] - memory->path[0][i]);
-        correction[a] = finite_or_zero(sum);
-    }
+    memcpy(memory->path, w->best.points, sizeof memory->path);
+    memcpy(memory->gains, w->gains, sizeof memory->gains);
 }

@@ -233,6 +233,42 @@ static void refit(Population *p, int count) {
         memory->plan[k][a] = EXECUTES_BEST ? memory->kept[0][k][a] : centre_of(memory, k, a);
 }
 
+/* Take the best sample in place of their average, if that is far worse. */
+static void vet_average(Population *p, Scratch *s, int count) {
+    Env *env = p->env;
+    Memory *memory = env->memory;
+    real sum = 0, finite = 0, averaged = 0, weights = 0, highest = -INFINITY;
+    int best = 0;
+    splat_plan(s->plans, memory->plan);
+    actions_of(env, s->plans, s->actions[0] + DELAY);
+    roll_out(env, s, 1);
+    p->cost[p->count] = s->costs[0][0][0], p->violation[p->count] = s->violations[0][0];
+    for (int n = 0; n <= p->count; n += LANES) store(p->score + n, usable(load(p->cost + n)), LANES);
+    if (CONSTRAINED) put_feasible_first(p->score, p->violation, p->count + 1);
+    EACH(n, p->count) {
+        real score = p->score[n];
+        best = score < p->score[best] ? n : best, highest = score > highest ? score : highest;
+        if (score < INFINITY) sum += score, finite++;
+    }
+    EACH(i, count) {
+        if (p->weight[i] > 0) averaged += p->weight[i] * p->score[ELITIST ? p->ranking[i].sample : i];
+        weights += p->weight[i];
+    }
+    averaged /= weights;
+    real bound = blend(averaged, sum / finite, 1 - SMOOTHING), lowest = p->score[best];
+    if (!(p->score[p->count] > bound + LEEWAY * (averaged - lowest) && lowest < highest)) return;
+    get_plan(memory->plan, p->samples[slot_of(p, best) / LANES], slot_of(p, best) % LANES);
+    if (!CHOICES) memcpy(memory->mean, memory->plan, sizeof(Plan));
+}
+
+/* What kept the last iteration from finding a good plan, if anything. */
+static int trouble_in(const Population *p) {
+    int diverged = 0, feasible = 0;
+    EACH(n, p->count) diverged += !(OF_LIBM(fabs)(p->cost[n]) < HUGE_COST);
+    EACH(n, CONSTRAINED ? p->count : 0) feasible += !(p->violation[n] > 0);
+    return (diverged >= NEARLY_ALL * p->count ? DIVERGING : 0) | (CONSTRAINED && !feasible ? INFEASIBLE : 0);
+}
+
 /* What a new step starts from. */
 static void reopen(const Tables *tables, Memory *memory) {
     EACH_NUMBER(k, a) {

@@ -25,8 +25,8 @@ typedef struct {
     Plan mean, std, plan, move, kept[SOME(KEPT)];
     real probs[CHOICES ? KNOTS : 1][ACTIONS][SOME(CHOICES)];
     real sent[SENT][ACTIONS];
-    real gains[REFINES ? HORIZON : 1][ACTIONS][SOME(REFINES ? REALS : 0)];
-    real path[REFINES ? HORIZON : 1][SOME(REFINES ? REALS : 0)];
+    real gains[REFINES ? HORIZON : 1][ACTIONS][SOME(POINT)];
+    real path[REFINES ? HORIZON : 1][SOME(POINT)];
 } Memory;
 
 /* A block of rollouts, part of the way along the horizon. */
@@ -38,9 +38,12 @@ typedef struct {
 } Rollout;
 
 /* Derivatives by the state's numbers, by the action before if anything looks back, and by the
- * action. `motion` is how the next state changes in a direction, and `curvature` the gradient. */
+ * action. `values` are the next state's numbers and the limits, and `motion` is how they change in a
+ * direction. `curvature` is how the gradient does, with the limits added to the cost at `prices`. */
 typedef struct {
-    vec direction[VARIABLES], motion[SOME(REALS)], gradient[VARIABLES], curvature[VARIABLES];
+    vec direction[VARIABLES], prices[SOME(LIMITS)];
+    vec values[SOME(REALS + LIMITS)], motion[SOME(REALS + LIMITS)];
+    vec gradient[VARIABLES], curvature[VARIABLES];
 } Slopes;
 
 typedef struct {
@@ -56,6 +59,8 @@ typedef struct {
     real loose_low[ACTIONS], loose_high[ACTIONS]; /* of samples, which may overshoot */
     real width[ACTIONS];                          /* the method's std, shrunk as the range is */
 } Range;
+
+enum { FAILED = 1, WAS_OUTSIDE = 2, INFEASIBLE = 4, DIVERGING = 8 }; /* the bits of a result */
 
 typedef void Task(void *job, int item, int worker);
 
@@ -80,6 +85,7 @@ typedef struct {
     double seconds; /* left for the step, if there is a clock */
     int threads;
     int iterations; /* how many were run */
+    bool tells_if_infeasible;
     bool is_blind;  /* the input is unusable, so the step falls back without a search */
 } Call;
 
@@ -89,8 +95,8 @@ typedef struct {
     const Tables *tables;
     Memory *memory;
     Range range;
-    Plan proposals[SOME(PROPOSALS)];
-    int index;
+    Plan proposals[SOME(PROPOSALS)], last_plan;
+    int index, iterations, trouble;
     bool is_due, has_found, was_outside;
 } Env;
 

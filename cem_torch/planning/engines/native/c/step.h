@@ -9,9 +9,9 @@
 #include "sampling.h"
 #include "refit.h"
 #include "newton.h"
+#include "paths.h"
+#include "expansion.h"
 #include "refining.h"
-
-enum { FAILED = 1, WAS_OUTSIDE = 2 }; /* the bits of a step's result */
 
 typedef struct {
     Population population;
@@ -24,12 +24,11 @@ typedef struct {
     Worker workers[]; /* one for each thread */
 } Workspace;
 
-/* Some iterations of sampling or of refinement, for every environment. */
 typedef struct {
     const Call *call;
     Workspace *space;
-    int first, end;
     Population *shared; /* if the threads share an environment's tiles, not the environments */
+    double deadline;
 } Job;
 
 #define WORKSPACE_BYTES(threads) (64 + sizeof(Workspace) + (size_t)(threads) * sizeof(Worker))
@@ -50,6 +49,8 @@ static void begin(Env *env, const Call *call, int index) {
     env->index = index;
     env->is_due = memory->clock % REPLAN_EVERY == 0 || call->is_blind;
     env->has_found = env->was_outside = false;
+    env->trouble = 0;
+    if (REFINES) memcpy(env->last_plan, memory->plan, sizeof(Plan));
     set_range(env);
     EACH(a, call->applied ? ACTIONS : 0)
         memory->sent[SENT - 1 - DELAY][a] =
@@ -88,55 +89,67 @@ static void tile_task(void *job, int tile, int worker) {
     try_tile(of->shared, &of->space->workers[worker].scratch, tile);
 }
 
+static double time_now(const Call *call) { return call->clock ? call->clock() : 0; }
+
+/* Whether to repeat what was `done` times would pass the deadline, or cut into the reserve. */
+static bool is_late(const Call *call, double deadline, double began, int done, int reserve) {
+    double now = time_now(call);
+    return call->clock && now + (1 + reserve) * (now - began) / done > deadline;
+}
+
+/* The iterations of sampling: at least one, and then while another is expected to fit. */
+static void sample(Job *job, Env *env, Worker *own, double deadline, bool reports) {
+    const Call *call = job->call;
+    Population *p = &own->population;
+    double began = time_now(call);
+    int done = 0, weighed = 0;
+    begin_search(env, &own->scratch);
+    do {
+        begin_population(p, env, (int)env->tables->populations[done]);
+        int tiles = PARTS(p->blocks, TILE);
+        if (job->shared) run(call, true, tile_task, job, tiles);
+        else
+            EACH(tile, tiles) try_tile(p, &own->scratch, tile);
+        EACH(tile, tiles) env->was_outside |= p->was_outside[tile];
+        refit(p, weighed = (int)env->tables->weighed[done]);
+        if (reports && call->costs) report(p, done, weighed);
+    } while (++done < ITERATIONS && !is_late(call, deadline, began, done, REFINES ? REFINEMENT_TIME : 0));
+    env->iterations = done;
+    if (!EXECUTES_BEST) vet_average(p, &own->scratch, weighed);
+    if (!REFINES) env->trouble = trouble_in(p);
+}
+
 static void search_task(void *job, int index, int worker) {
     Job *of = job;
-    Env *env = &of->space->envs[index];
-    Population *p = &of->space->workers[worker].population;
-    Scratch *scratch = &of->space->workers[worker].scratch;
-    if (!env->is_due) return;
-    if (of->first == 0) begin_search(env, scratch);
-    for (int i = of->first; i < of->end; i++) {
-        begin_population(p, env, (int)env->tables->populations[i]);
-        int tiles = PARTS(p->blocks, TILE), weighed = (int)env->tables->weighed[i];
-        if (of->shared) run(of->call, true, tile_task, job, tiles);
-        else
-            EACH(tile, tiles) try_tile(p, scratch, tile);
-        EACH(tile, tiles) env->was_outside |= p->was_outside[tile];
-        refit(p, weighed);
-        if (of->call->costs) report(p, i, weighed);
-    }
-}
-
-static void refine_task(void *job, int index, int worker) {
-    Job *of = job;
+    const Call *call = of->call;
     Env *env = &of->space->envs[index];
     Worker *own = &of->space->workers[worker];
-    int end = env->memory->clock == 0 ? of->end : least_of(of->end, REFINES);
-    EACH(i, env->has_found ? end - of->first : 0) refine(env, &own->scratch, &own->refinement);
-}
+    if (!env->is_due) return;
+    bool is_first = env->memory->clock == 0;
+    /* With a time limit, each environment has an equal share of what a thread has. */
+    int turns = PARTS(ENVS, of->shared ? 1 : call->threads);
+    double deadline = fmin(of->deadline, time_now(call) + call->seconds / turns);
+    sample(of, env, own, deadline, true);
+    EACH(again, CONSTRAINED && is_first && !call->clock ? PERSISTENCE : 0)
+        if (env->trouble & INFEASIBLE && env->has_found) sample(of, env, own, deadline, false);
 
-/* Iterate at least once, and then while another is expected to fit and to leave the reserve,
- * which is counted in iterations. Returns how many there were. */
-static int iterate(Job job, Task *task, int most, int reserve, double deadline) {
-    const Call *call = job.call;
-    double began = call->clock ? call->clock() : 0;
-    while (job.end < most) {
-        job.first = job.end;
-        job.end = call->clock ? job.first + 1 : most;
-        run(call, !job.shared, task, &job, ENVS);
-        double now = call->clock ? call->clock() : 0;
-        if (call->clock && now + (1 + reserve) * (now - began) / job.end > deadline) break;
+    double began = time_now(call);
+    if (REFINES) begin_refining(env, &own->scratch, &own->refinement);
+    EACH(round, REFINES ? REFINES + is_first * HEAD_START : 0) {
+        refine(env, &own->scratch, &own->refinement);
+        if (is_late(call, deadline, began, round + 1, 0)) break;
     }
-    return job.end;
 }
 
+/* Returns the fewest iterations that an environment took. */
 static int search(const Call *call, Workspace *space) {
-    Job job = {call, space, 0, 0, ENVS < call->threads ? &space->workers[0].population : NULL};
-    double deadline = call->clock ? call->clock() + call->seconds : 0;
-    int iterations = iterate(job, search_task, ITERATIONS, REFINES ? REFINEMENT_TIME : 0, deadline);
-    job.shared = NULL;
-    if (REFINES) iterate(job, refine_task, REFINES + HEAD_START, 0, deadline);
-    return iterations;
+    Population *shared = ENVS < call->threads ? &space->workers[0].population : NULL;
+    Job job = {call, space, shared, time_now(call) + call->seconds};
+    int fewest = ITERATIONS;
+    run(call, !shared, search_task, &job, ENVS);
+    EACH(i, ENVS)
+        if (space->envs[i].is_due) fewest = least_of(fewest, space->envs[i].iterations);
+    return fewest;
 }
 
 static void as_actions(const Env *env, real (*steps)[ACTIONS], int count, real *actions) {
@@ -146,21 +159,36 @@ static void as_actions(const Env *env, real (*steps)[ACTIONS], int count, real *
                 executed(env->tables, a, steps[t][a], env->range.low[a], env->range.high[a]);
 }
 
-static void act(Env *env, Scratch *scratch) {
+/* Whether the plan, as it stands, keeps the constraint with every particle. */
+static bool is_feasible(const Env *env, Scratch *s) {
+    real(*steps)[ACTIONS] = (real(*)[ACTIONS])s->actions[1];
+    planned(env, s->plans, NULL, HORIZON, steps);
+    EACH(t, HORIZON)
+        EACH(a, ACTIONS) s->actions[0][DELAY + t][a] = action_of(env, a, splat(steps[t][a]));
+    roll_out(env, s, 1);
+    return s->violations[0][0] <= 0;
+}
+
+static void act(Env *env, Worker *own) {
     const Call *call = env->call;
-    real step[1][ACTIONS], correction[ACTIONS] = {0};
+    Scratch *scratch = &own->scratch;
+    real step[1][ACTIONS], corrected[ACTIONS];
+    bool tells = CONSTRAINED && call->tells_if_infeasible && !call->is_blind, keeps = true;
+    bool corrects = REFINES > 0 && REPLAN_EVERY > 1 && !call->is_blind;
     conclude(env);
 
     if (call->chosen) call->chosen[env->index] = *env->memory;
     if (call->found) call->found[env->index] = env->has_found || !env->is_due;
     if (call->actions) {
         real *actions = call->actions + (size_t)env->index * HORIZON * ACTIONS;
-        planned(env, scratch->plans, correction, HORIZON, (real(*)[ACTIONS])actions);
+        planned(env, scratch->plans, NULL, HORIZON, (real(*)[ACTIONS])actions);
         as_actions(env, (real(*)[ACTIONS])actions, HORIZON, actions);
     }
-    if (REFINES > 0 && REPLAN_EVERY > 1 && !call->is_blind)
-        find_correction(env, scratch, correction);
-    planned(env, scratch->plans, correction, 1, step);
+    if (corrects || (tells && IS_CERTAIN))
+        keeps = follow_plan(env, scratch, &own->refinement.paths, corrected);
+    else if (tells) keeps = is_feasible(env, scratch);
+    if (tells) env->trouble = keeps ? 0 : INFEASIBLE;
+    planned(env, scratch->plans, corrects ? corrected : NULL, 1, step);
     as_actions(env, step, 1, call->action + env->index * ACTIONS);
     advance(env, step[0]);
     reopen(env->tables, env->memory);
@@ -183,7 +211,8 @@ static int plan_once(Call *call) {
         Env *env = &space->envs[i];
         result |=
             (env->is_due && !env->has_found ? FAILED : 0) | (env->was_outside ? WAS_OUTSIDE : 0);
-        act(env, &space->workers[0].scratch);
+        act(env, &space->workers[0]);
+        result |= env->trouble;
     }
     return result;
 }

@@ -136,8 +136,9 @@ static void conclude(Env *env) {
     if (memory->left == 0) restart(env->tables, memory, env->tables->rest);
 }
 
-/* The plan's first steps. One that a search failed to renew ends at rest. */
-static void planned(const Env *env, Plans scratch, const real *correction, int count,
+/* The plan's first steps, of which the very first may be given. One that a search failed to renew
+ * ends at rest. */
+static void planned(const Env *env, Plans scratch, const real *first, int count,
                     real (*steps)[ACTIONS]) {
     int64_t left = env->memory->left, end = left <= HORIZON - REPLAN_EVERY ? left : HORIZON;
     splat_plan(scratch, env->memory->plan);
@@ -145,7 +146,7 @@ static void planned(const Env *env, Plans scratch, const real *correction, int c
         vec step = splat(last_sent(env, a));
         EACH(t, count) {
             vec wanted = t < end ? curve_at(env, scratch, t, a) : splat(env->tables->rest[a]);
-            step = allowed(env, a, t ? wanted : wanted + correction[a], step);
+            step = allowed(env, a, first && t == 0 ? splat(first[a]) : wanted, step);
             steps[t][a] = step[0];
         }
     }
