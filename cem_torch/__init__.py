@@ -1,6 +1,9 @@
 """Planning, optimisation and rare-event estimation with the cross-entropy method."""
 
 from cem_torch import distributions, extras, learning, optim, plot, simulators, storage
+from cem_torch.control.discretize import discretize
+from cem_torch.control.observer import Observer
+from cem_torch.control.simulate import Run, simulate
 from cem_torch.estimation.estimate import estimate_expectation, estimate_probability
 from cem_torch.estimation.result import Estimate
 from cem_torch.optimisation.minimize import maximize, minimize
@@ -18,11 +21,14 @@ __all__ = [
     "MPPI",
     "Background",
     "Estimate",
+    "Observer",
     "Plan",
     "Planner",
     "PredictiveSampling",
     "Result",
+    "Run",
     "Search",
+    "discretize",
     "distributions",
     "dynamic_smoothing",
     "estimate_expectation",
@@ -33,6 +39,7 @@ __all__ = [
     "minimize",
     "optim",
     "plot",
+    "simulate",
     "simulators",
     "storage",
 ]

@@ -107,14 +107,14 @@ def scores(name: str, value: Any, rows: int) -> Tensor:
 
 
 def limits(name: str, value: Any, rows: int) -> Tensor:
-    """Constraint values (rows,) or (rows, k) as (rows, k)."""
+    """Constraint values, as a tensor of shape (rows,) or (rows, k)."""
     result = value if isinstance(value, Tensor) else tensor(f"the result of {name}", value)
     if result.ndim not in (1, 2) or len(result) != rows or result.dtype == torch.bool:
         raise ValueError(
             f"{name} must return numbers of shape ({rows},) or ({rows}, k), at most 0 where "
             f"feasible; got {result.dtype} of shape {tuple(result.shape)}"
         )
-    return result[:, None] if result.ndim == 1 else result
+    return result
 
 
 def excess(limits: Tensor) -> Tensor:

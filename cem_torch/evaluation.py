@@ -71,7 +71,7 @@ def _evaluate(function: UserFunction, vectorized: bool, several: bool, chunk: Tr
         function(samples, context=context) if vectorized else _one_by_one(function, rows, chunk)
     )
     if several:
-        return checks.excess(checks.limits(function.name, result, rows))
+        return checks.excess(checks.limits(function.name, result, rows).reshape(rows, -1))
     try:
         return checks.scores(function.name, result, rows).clone()  # it may be a reused buffer
     except ValueError as error:

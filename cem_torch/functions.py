@@ -19,16 +19,7 @@ class UserFunction:
     ) -> None:
         checks.function(name, function)
         self.name, self.function = name, function
-        owner = getattr(function, "__self__", function)
-        self.module = owner if isinstance(owner, torch.nn.Module) else None
-        try:
-            signature = inspect.signature(
-                function.forward if isinstance(function, torch.nn.Module) else function
-            )
-        except (TypeError, ValueError):  # a builtin
-            self.extras: tuple[str, ...] = ()
-            self.required: tuple[str, ...] = ()
-            return
+        self.module, signature = module_of(function), signature_of(function)
         parameters = signature.parameters
         self.extras = tuple(extra for extra in offered if extra in list(parameters)[arity:])
         if "t" in self.extras and isinstance(parameters["t"].default, float):
@@ -56,6 +47,22 @@ class UserFunction:
 
     def scores(self, rows: int, *arguments: Tree, **offered: Tree) -> Tensor:
         return checks.scores(self.name, self(*arguments, **offered), rows)
+
+
+def module_of(function: Any) -> torch.nn.Module | None:
+    """The Module that a function is, or is a method of."""
+    owner = getattr(function, "__self__", function)
+    return owner if isinstance(owner, torch.nn.Module) else None
+
+
+def signature_of(function: Any) -> inspect.Signature:
+    is_plain_module = isinstance(function, torch.nn.Module) and "__signature__" not in vars(
+        function
+    )
+    try:
+        return inspect.signature(function.forward if is_plain_module else function)
+    except (TypeError, ValueError):  # a builtin
+        return inspect.signature(lambda *arguments: None)
 
 
 def copy(tree: Tree) -> Tree:

@@ -1,6 +1,7 @@
-"""Pictures of searches, estimates, plans and learning. Each returns `ax`, or new axes."""
+"""Pictures of searches, estimates, plans, runs and learning. Most draw on `ax`, or on new axes."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,24 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
+from cem_torch.control.simulate import Run
 from cem_torch.distributions import Distribution
 from cem_torch.estimation.result import Estimate
 from cem_torch.extras import require
 from cem_torch.optimisation.result import Result
 from cem_torch.planning.plan import Plan
+from cem_torch.tree import Tree
 
-__all__ = ["convergence", "learning_curve", "levels", "probabilities", "rollouts", "search_path"]
+__all__ = [
+    "convergence",
+    "free_run",
+    "learning_curve",
+    "levels",
+    "probabilities",
+    "rollouts",
+    "run",
+    "search_path",
+]
 
 
 def convergence(
@@ -83,13 +95,13 @@ def rollouts(
     """A plan made with `samples=True` among its sampled rollouts, the cheaper ones darker.
 
     It draws column `y` of the state against column `x`, or against time.
-    `env` picks one of a batch.
+    `env` picks one of a batch. Rollouts that break the constraint are dashed and orange.
     """
     if not isinstance(plan.sampled_states, (Tensor, np.ndarray)):
         raise ValueError("rollouts needs a vector state, and planner.plan(state, samples=True)")
-    states, sampled, costs = (
+    states, sampled, costs, feasible = (
         checks.array(checks.tensor("plan", value if env is None else value[env]))
-        for value in (plan.states, plan.sampled_states, plan.sampled_costs)
+        for value in (plan.states, plan.sampled_states, plan.sampled_costs, plan.sampled_feasible)
     )
     if costs.ndim != 1:
         raise ValueError(f"the plan holds {len(costs)} environments: choose one with env")
@@ -99,9 +111,12 @@ def rollouts(
         return np.arange(len(path)) if x is None else columns[:, x], columns[:, y]
 
     ax = _axes(ax)
-    shown = np.argsort(costs)[:: max(1, len(costs) // 200)]
+    shown, label = np.argsort(costs)[:: max(1, len(costs) // 200)], "infeasible"
     for rank, row in enumerate(shown):
-        ax.plot(*curve(sampled[row]), color="tab:blue", lw=0.6, alpha=0.5 - 0.4 * rank / len(shown))
+        style = {"color": "tab:blue", "alpha": 0.5 - 0.4 * rank / len(shown)}
+        if not feasible[row]:
+            style, label = {"color": "tab:orange", "alpha": 0.4, "ls": "--", "label": label}, "_"
+        ax.plot(*curve(sampled[row]), lw=0.6, **style)
     ax.plot(*curve(states), color="tab:red", lw=2, label="plan")
     ax.set(xlabel="steps from now" if x is None else f"state[{x}]", ylabel=f"state[{y}]")
     ax.legend()
@@ -142,6 +157,98 @@ def learning_curve(agent: Any, *, label: str | None = None, ax: Any = None) -> A
     if label is not None:
         ax.legend()
     return ax
+
+
+def run(run: Run) -> Any:
+    """A Figure of a closed loop over time: states, actions, the cost's terms and the margins.
+
+    Steps without a feasible plan are shaded. A batch is drawn as its median, in a band that holds
+    the middle 80%, and the shade is darker the more of it is infeasible.
+    """
+    if not isinstance(run, Run):
+        raise TypeError(f"run takes what simulate returns, got {type(run).__name__}")
+    feasible = _array(run.feasible)
+    is_batch, steps = feasible.ndim == 2, feasible.shape[-1]
+    margins = {name: -_array(values) for name, values in run.limits.items()}
+    panels = [
+        ("state", run.states),
+        ("action", run.actions),
+        ("cost", run.terms),
+        ("margin", margins),
+    ]
+    panels = [(title, x) for title, x in panels if not (isinstance(x, dict) and not x)]
+    size = 8, 2.1 * len(panels)
+    figure, axes = require("matplotlib.pyplot", "plot").subplots(
+        len(panels), sharex=True, figsize=size, layout="constrained"
+    )
+    for ax, (title, values) in zip(axes, panels, strict=True):
+        curves = [*_columns(title, values, is_batch)]
+        for i, (name, rows) in enumerate(curves):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # every row may have ended
+                low, middle, high = np.nanpercentile(rows, [10, 50, 90], 0)
+            style = {"drawstyle": "steps-post"} if title == "action" else {}
+            [line] = ax.plot(middle, label=name, **style)
+            colour, step = line.get_color(), "post" if style else None
+            if is_batch:
+                ax.fill_between(
+                    range(len(low)), low, high, color=colour, alpha=0.2, lw=0, step=step
+                )
+            for side in run.bounds if title == "action" else ():
+                if abs(bound := _array(side).ravel()[i]) < 1e30:
+                    ax.axhline(bound, color=colour, ls=":", lw=1)
+        if title == "margin":
+            ax.axhline(0, color="black", lw=1)
+        shares = 1 - feasible.reshape(-1, steps).mean(0)
+        for i, t in enumerate(np.flatnonzero(shares)):
+            label = "infeasible" if i == 0 and ax is axes[0] else None
+            ax.axvspan(t, t + 1, color="tab:red", alpha=0.05 + 0.2 * shares[t], lw=0, label=label)
+        ax.set_ylabel("margin to the limit" if title == "margin" else title)
+        ax.legend(
+            loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", ncols=1 + len(curves) // 9
+        )
+    axes[-1].set(xlabel="step", xlim=(0, steps))
+    return figure
+
+
+def free_run(model: Any, inputs: Any, outputs: Any, *, given: int | None = None) -> Any:
+    """A Figure of a log's outputs, under the free run of a model from `learning.identify`.
+
+    The run starts from the first `given` rows, by default as many as the report's runs did.
+    """
+    measured = np.asarray(checks.array(outputs) if isinstance(outputs, Tensor) else outputs, float)
+    measured, given = measured.reshape(len(measured), -1), given or model.given
+    simulated = _array(model.simulate(inputs, measured[:given]))
+    figure, axes = require("matplotlib.pyplot", "plot").subplots(
+        len(model.names), sharex=True, squeeze=False, layout="constrained"
+    )
+    for ax, name, log, free in zip(axes[:, 0], model.names, measured.T, simulated.T, strict=True):
+        ax.plot(log, color="grey", lw=1, label="log")
+        ax.plot(free, label="free run")
+        ax.axvspan(0, given, color="grey", alpha=0.15, lw=0, label="given")
+        ax.set_ylabel(name)
+    axes[0, 0].legend()
+    axes[-1, 0].set_xlabel("row")
+    return figure
+
+
+def _columns(name: str, values: Tree, is_batch: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """Each number of a run's field over time, (B, T), with its name."""
+    if hasattr(values, "items"):
+        for key, part in values.items():
+            yield from _columns(str(key), part, is_batch)
+    elif isinstance(values, tuple):
+        for i, part in enumerate(values):
+            yield from _columns(f"{name}[{i}]", part, is_batch)
+    else:
+        rows = (_array(values) if is_batch else _array(values)[None]).astype(float)
+        rows = np.where(np.isfinite(rows), rows, np.nan).reshape(*rows.shape[:2], -1)
+        for i in range(rows.shape[2]):
+            yield f"{name}[{i}]" if rows.shape[2] > 1 else name, rows[..., i]
+
+
+def _array(values: Any) -> np.ndarray:
+    return checks.array(checks.tensor("the values to draw", values))
 
 
 def _distributions(result: Result) -> list[tuple[int, Distribution]]:

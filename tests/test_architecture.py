@@ -18,6 +18,7 @@ LAYERS = [
     {"distributions", "compiler"},
     {"step", "smoothing", "evaluation"},
     {"optimisation", "optim", "estimation", "planning"},
+    {"control"},
     {"learning", "simulators", "plot"},
     {"__init__"},
 ]

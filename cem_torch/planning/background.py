@@ -203,7 +203,7 @@ class Background:
         """Publish a new schedule, and return the memory that holds its plan."""
         runner = self._runner
         taken = runner.step(memory, given, Detail.PLAN)
-        runner.commit(taken)
+        runner.commit(taken, given)
         assert taken.details is not None
         chosen, timeline = taken.details.memory, runner.eager.timeline
         actions = self._as_actions(timeline.planned(chosen, timeline.actions.range))

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from cem_torch import checks, limits, step
+from cem_torch import limits, step
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.refining.nominal import variables
 from cem_torch.planning.search.memory import Given, Step
@@ -35,6 +35,10 @@ class Plan:
         gains: With `refine`, (H, actions, state variables). In a state x near `states[t]`, the
             best action is `actions[t] + gains[t] @ (x - states[t])`. The variables are the state's
             floating-point numbers, flattened. None with `from_rollout`, or more than 128 of them.
+        terms: The cost of each step by name, (H,) each, discounted. With the terminal cost, they add
+            up to `cost`, or to the particles' mean. A cost that names none is "cost".
+        limits: The constraint's values by name, (H, ...) each, of the worst particle.
+        sampled_feasible: With `samples=True`, which rollouts were finite and kept the constraint.
     """
 
     action: Any
@@ -49,22 +53,17 @@ class Plan:
     sampled_states: Any = None
     sampled_costs: Any = None
     gains: Any = None
+    terms: Any = None
+    limits: Any = None
+    sampled_feasible: Any = None
 
 
 def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, Tree]:
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
     assert taken.details is not None
     (memory, found, costs, last), within = taken.details, eager.range_of(given)
-    steps, outcome, refiner = eager.timeline.planned(memory, within), None, eager.refiner
-    if refiner is not None and memory.feedback is not None:
-        nominal, path = refiner.followed(memory, given, within)
-        steps = path.steps if refiner.is_certain or eager.problem.replan_every > 1 else steps
-        if refiner.is_certain:
-            cost, values = nominal.assess(path)
-            violation = None if values is None else checks.excess(values).sum(-1)
-            outcome = cost, violation, tree_map(lambda x: x[None], nominal.ended(path))
-    outcome = outcome or eager.scorer.score(memory, steps, given, within, trace=True)
-    cost, violation, states = tree_map(lambda x: x[0], outcome)
+    steps, outcome = eager.outcome(memory, given)
+    cost, violation, states, named = tree_map(lambda x: x[0], outcome)
     feasible = found & cost.isfinite()
     fields = {
         "action": taken.action,
@@ -75,6 +74,8 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
         "effective_sample_size": torch.zeros_like(cost),
         "nonfinite_fraction": torch.zeros_like(cost),
     }
+    if named is not None:
+        fields["terms"], fields["limits"] = named
     if memory.feedback is not None:
         gains = memory.feedback.gains[..., : variables(given.state).shape[1]]
         fields["gains"] = gains * eager.timeline.actions.unit[:, None]
@@ -88,4 +89,6 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
         states = eager.scorer.score(memory, steps, given, within, trace=True).states
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)
         fields["sampled_costs"] = last.costs.T
+        kept = last.costs.isfinite() & (True if last.violations is None else last.violations <= 0)
+        fields["sampled_feasible"] = kept.T
     return fields

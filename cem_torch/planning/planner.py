@@ -33,7 +33,7 @@ class Planner(nn.Module):
     Args:
         dynamics: `(state (M, ...), action (M, ...)) -> next state (M, ...)`.
         cost: `(state, action) -> (M,)`, where the action is taken in `state`. It may also name
-            `next_state`.
+            `next_state`, and may return a dict of named terms, which are added up.
         action_space: A pair `(low, high)` of bounds; a Gymnasium Box, Discrete, MultiDiscrete or
             MultiBinary; or a bounded TorchRL spec.
         horizon: Steps to look ahead.
@@ -51,7 +51,8 @@ class Planner(nn.Module):
         tail_fraction: For "cvar", the worst share of particles that is averaged; 0.25 by default.
         policy: `(state) -> action`, whose rollouts join the candidates.
         policy_samples: How many of those rollouts; 1 by default. More suit a stochastic policy.
-        constraint: `(state, action) -> (M,)` or `(M, k)`. Plans that keep it at most 0 rank first.
+        constraint: `(state, action) -> (M,)` or `(M, k)`, or a dict of those. Plans that keep it
+            at most 0 rank first.
         max_change: The most that an action may change in a step: a number, or one for each.
             A Box around 0 gives the most that it may fall and rise.
         rest: The action at rest, which plans start from. By default it is 0 for an action whose
@@ -226,7 +227,7 @@ class Planner(nn.Module):
             inputs = state, context, applied
             action = self._with_gradients({"action": action}, taken, given, inputs)["action"]
         action = runner.output(action, state, is_action=True)
-        runner.commit(taken)
+        runner.commit(taken, given)
         return action
 
     def plan(
@@ -252,7 +253,7 @@ class Planner(nn.Module):
             num_rollouts=sum(map(len, taken.details.costs)),
             iterations=len(taken.details.costs),
         )
-        runner.commit(taken)
+        runner.commit(taken, given)
         return plan
 
     def warm_up(self, state: Any, context: Any = None) -> None:

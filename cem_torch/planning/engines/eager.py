@@ -26,9 +26,9 @@ from cem_torch.planning.search.memory import (
     Tried,
 )
 from cem_torch.planning.search.sampling import Sampler
-from cem_torch.planning.search.scoring import Scorer
+from cem_torch.planning.search.scoring import Outcome, Scorer
 from cem_torch.planning.search.timeline import Timeline
-from cem_torch.tree import choose
+from cem_torch.tree import choose, leaves
 
 REFINEMENT_TIME = 3  # what a time limit keeps in reserve for it, in iterations of sampling
 HEAD_START = 2  # more steps of refinement for a first plan, which has none to build on
@@ -72,7 +72,23 @@ class Eager:
                 action, shifted, flags = *kept[:2], kept[-1].T
                 details = Details(*kept[2:4], *details[2:])
         trouble = DIVERGING * diverges + INFEASIBLE * is_infeasible
-        return Step(action, shifted, failed, details, trouble)
+        feasible = details.found
+        if detail is Detail.VERDICT and self.problem.model.constraint is not None:
+            with self.evaluating():
+                violation: Any = self.outcome(details.memory, given)[1].violation
+            feasible = feasible & (violation[0] <= 0)
+        return Step(action, shifted, failed, details, trouble, feasible)
+
+    def outcome(self, memory: Memory, given: Given) -> tuple[Tensor, Outcome]:
+        """The steps (H, A, B, 1) of the plan in `memory`, and their trace."""
+        within, refiner = self.range_of(given), self.refiner
+        steps = self.timeline.planned(memory, within)
+        if refiner is not None and memory.feedback is not None:
+            nominal, path = refiner.followed(memory, given, within)
+            if refiner.is_certain:
+                return path.steps, nominal.outcome(path)
+            steps = path.steps if self.problem.replan_every > 1 else steps
+        return steps, self.scorer.score(memory, steps, given, within, trace=True)
 
     def _flags(self, details: Details) -> Tensor:
         """(4, B): who failed, diverges and is infeasible, and who is that in a first plan."""
@@ -150,7 +166,7 @@ class Eager:
         costs, found, began = [], None, time.perf_counter()
         for count in problem.populations:
             samples, steps = self.sample(memory, within, proposals, count)
-            cost, violation, _ = self.scorer.score(memory, steps, given, within)
+            cost, violation, *_ = self.scorer.score(memory, steps, given, within)
             memory, finite, weights = self.sampler.refit(memory, samples, cost, violation, within)
             found = finite if found is None else found | finite
             costs.append(cost)
@@ -181,7 +197,7 @@ class Eager:
                 break
 
     def _warn_of_copies(self, given: Given) -> None:
-        problem, envs = self.problem, self.problem.num_envs or 1
+        problem, envs = self.problem, len(leaves(given.state)[0])
         if envs == 1 or self._has_warned or given.context is None:
             return
         if (size := limits.size_of(given.context)) >= envs * _LARGE_CONTEXT:

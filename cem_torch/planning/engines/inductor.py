@@ -17,7 +17,7 @@ from cem_torch.planning.problem.settings import Problem
 from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.search.memory import Detail, Given, Memory, Step
 from cem_torch.planning.search.scoring import Scorer
-from cem_torch.tree import Tree, tree_map
+from cem_torch.tree import Tree, leaves, tree_map
 
 _STRETCH = 6  # the most steps that are compiled together
 _TUNED = {"max_autotune": True, "coordinate_descent_tuning": True}
@@ -64,6 +64,7 @@ class Inductor(Eager):
     ) -> None:
         super().__init__(problem, device, dtype)
         self._options, self._model_only, self._is_compiled = options, model_only, False
+        self._whole: dict[int, Range] = {}
 
     def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         if not self._is_compiled:
@@ -75,15 +76,18 @@ class Inductor(Eager):
         problem, self._is_compiled = self.problem, True
         divisors = (n for n in range(_STRETCH, 0, -1) if problem.horizon % n == 0)
         self.scorer = _Scorer(self.scorer, next(divisors), options)
-        actions, envs = self.timeline.actions, problem.num_envs or 1
-        self._whole = actions.narrowed((actions.low.repeat(envs, 1), actions.high.repeat(envs, 1)))
         if not model_only:
             for owner, name in [(self, "sample"), (self.sampler, "refit"), (self, "act")]:
                 setattr(owner, name, _compiled_if_possible(getattr(owner, name), options))
 
     def range_of(self, given: Given) -> Range:
         """Always tensors, so that giving bounds is no cause to compile again."""
-        return self._whole if given.bounds is None else super().range_of(given)
+        actions, envs = self.timeline.actions, len(leaves(given.state)[0])
+        if envs not in self._whole:
+            self._whole[envs] = actions.narrowed(
+                (actions.low.repeat(envs, 1), actions.high.repeat(envs, 1))
+            )
+        return self._whole[envs] if given.bounds is None else super().range_of(given)
 
 
 class _Scorer(Scorer):

@@ -1,5 +1,6 @@
 """One call of a planner: its inputs are checked, an engine takes a step, and that is then kept."""
 
+import copy
 import re
 import time
 from collections.abc import Mapping
@@ -84,19 +85,32 @@ class Runner:
             self.engine = self._engine_after(failure)
         return self._eager_step(memory, given, deadline, detail)
 
-    def commit(self, taken: Step) -> None:
+    def commit(self, taken: Step, given: Given) -> None:
         """The one place where a step changes the planner, so that a failed step changes nothing."""
         if taken.failed:
-            cause = "every rollout had a NaN or infinite cost"
-            if self.problem.on_failure == "raise":
-                raise RuntimeError(cause)
-            rests = self.problem.on_failure == "rest"
-            response = "rests" if rests else "keeps its previous plan to its end, and then rests"
-            checks.warn(f"{cause}; the planner {response}")
+            self.warn_of_failure()
         self._troubled = self._troubled + 1 if taken.trouble and not taken.failed else 0
         if self._troubled == _PATIENCE:
-            self._advise(taken.trouble & ~self._advised)
+            self._advise(taken.trouble & ~self._advised, given)
         self.memory = taken.shifted
+
+    def warn_of_failure(self) -> None:
+        cause = "every rollout had a NaN or infinite cost"
+        if self.problem.on_failure == "raise":
+            raise RuntimeError(cause)
+        rests = self.problem.on_failure == "rest"
+        response = "rests" if rests else "keeps its previous plan to its end, and then rests"
+        checks.warn(f"{cause}; the planner {response}")
+
+    def for_state(self, state: Any) -> "Runner":
+        """Itself, or a copy if a call with this state would move it."""
+        if (place := self.placement.model_moved_to()) is not None:
+            self.move(*place)
+        place = self.eager.device, self.eager.dtype
+        if (wanted := self.placement.for_state(state, *place)) == place:
+            return self
+        (moved := copy.copy(self)).move(*wanted)
+        return moved
 
     def output(self, value: Tree, state: Any, is_action: bool) -> Any:
         """A batched result in the form that the state was given in."""
@@ -135,7 +149,7 @@ class Runner:
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), memory
             )
 
-    def _advise(self, trouble: int) -> None:
+    def _advise(self, trouble: int, given: Given) -> None:
         self._advised |= trouble
         if trouble & DIVERGING:
             checks.warn(
@@ -143,8 +157,12 @@ class Runner:
                 "feedback, or a stabilising policy, or a shorter horizon"
             )
         elif trouble & INFEASIBLE:
+            with self.eager.evaluating():
+                limits = self.eager.outcome(self.unpacked(), given)[1].named[1]
+            name = max(limits, key=lambda x: float(limits[x].clamp(min=0).nansum()))
+            what = "the constraint" if name == "constraint" else f"the limit {name!r}"
             checks.warn(
-                "no sampled plan keeps the constraint, step after step; if it can be kept, try "
+                f"no sampled plan keeps {what}, step after step; if it can be kept, try "
                 "refine=1 for a smooth model, or else more samples or a longer horizon"
             )
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.functions import UserFunction, copy
-from cem_torch.tree import Tree, leaves, stack, tree_map
+from cem_torch.tree import Tree, align, is_tensordict, leaves, stack, tree_map
 
 _OF_ROWS = ("context", "particle", "env_index", "num_particles")
 _OF_STEPS = ("t", "previous_action", *_OF_ROWS)
@@ -36,6 +36,16 @@ class Carry(NamedTuple):
     cost: Tensor  # (M,)
     violation: Tensor | None  # (M,), with a constraint
     running: Tensor | None  # (M,), with termination
+    named: Any = None  # if it is not None, the next `roll` leaves its `Assessed.named` here
+
+
+class Assessed(NamedTuple):
+    """What the user's functions say of M transitions."""
+
+    cost: Tensor  # (M,)
+    limits: Tensor | None  # (M, L), with a constraint
+    ended: Tensor | None  # (M,), with termination
+    named: tuple[dict[str, Tensor], dict[str, Tensor]]  # the cost's terms, and the limits
 
 
 class Facade(NamedTuple):
@@ -94,14 +104,14 @@ class StepModel:
         """
         dynamics = self.dynamics
         if not dynamics.extras and isinstance(state, Tensor):
-            return _like(state, dynamics.function(state, action))
+            return like_state(state, dynamics.function(state, action))
         count = action.shape[0]
         extras = {
             "t": t.expand(count) if "t" in dynamics.extras else None,
             "noise": tree_map(lambda x: spread(x, count // rows.groups), noise),
             "previous_action": previous,
         }
-        return _like(state, dynamics.on_own(state, action, **extras, **rows.extras()))
+        return like_state(state, dynamics.on_own(state, action, **extras, **rows.extras()))
 
     def roll(
         self,
@@ -156,7 +166,7 @@ class StepModel:
         if self.terminated is not None or "next_state" in named:
             after = tree_map(lambda x: flat(x[1:]), path)
         before = tree_map(lambda x: flat(x[:-1]), path)
-        cost, limits, ended = self.assess(before, flat(actions), after, extras)
+        cost, limits, ended, parts = self.assess(before, flat(actions), after, extras)
         live = running = carry.running
         if running is not None:
             flags = torch.cat([running.view(groups, 1, size), ~ended.view(shape)], 1)
@@ -166,12 +176,21 @@ class StepModel:
         def added(total: Tensor, values: Tensor) -> Tensor:
             return total + _live(values, live, total).reshape(shape).sum(1).flatten()
 
+        def counted(values: Tensor, instead: float) -> Tensor:
+            values = values.to(carry.cost.dtype)
+            return values if live is None else values.where(align(live, values), instead)
+
+        if carry.named is not None:
+            weight = 1 if discounts is None else each(discounts)
+            terms = {name: counted(values * weight, 0) for name, values in parts[0].items()}
+            parts = terms, {name: counted(x, -torch.inf) for name, x in parts[1].items()}
         return Carry(
             state,
             None if previous is None else actions[-1],
             added(carry.cost, cost if discounts is None else cost * each(discounts)),
             None if carry.violation is None else added(carry.violation, checks.excess(limits)),
             running,
+            None if carry.named is None else parts,
         )
 
     def finish(self, carry: Carry, t: Tensor, discount: float, rows: Rows) -> Tensor:
@@ -180,18 +199,20 @@ class StepModel:
             return carry.cost
         count = len(carry.cost)
         extras = {"t": t.expand(count), "previous_action": carry.previous, **rows.extras()}
-        cost = self.terminal_cost.scores(count, carry.state, **extras)
+        cost = _total(_named("terminal_cost", self.terminal_cost(carry.state, **extras), count))
         return carry.cost + _live(discount * cost.to(carry.cost.dtype), carry.running, carry.cost)
 
     def assess(
         self, state: Tree, action: Tensor, following: Tree, extras: dict[str, Any]
-    ) -> tuple[Tensor, Any, Any]:
-        """Each transition's cost and, where defined, its limits (M, L) and if it is the last."""
+    ) -> Assessed:
         count, limits, ended = action.shape[0], None, None
-        cost = self.cost.scores(count, state, action, next_state=following, **extras)
+        terms = _named("cost", self.cost(state, action, next_state=following, **extras), count)
+        by_name = {}
         if self.constraint is not None:
             values = self.constraint(state, action, next_state=following, **extras)
-            limits = checks.limits("constraint", values, count)
+            by_name = _named("constraint", values, count, checks.limits)
+            columns = [x[:, None] if x.ndim == 1 else x for x in by_name.values()]
+            limits = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
         if self.terminated is not None:
             later = extras["t"] + 1 if "t" in self.terminated.extras else None
             extras = {**extras, "t": later, "previous_action": action}
@@ -199,7 +220,7 @@ class StepModel:
             if ended.is_floating_point():
                 raise ValueError(f"terminated must return booleans, got {ended.dtype}")
             ended = ended.bool()
-        return cost, limits, ended
+        return Assessed(_total(terms), limits, ended, (terms, by_name))
 
 
 class SequenceModel:
@@ -214,8 +235,12 @@ class SequenceModel:
         extras = {"previous_action": previous, **rows.extras()}
         steps, count = actions.shape[:2]
         cost = self.rollout(state, actions.transpose(0, 1), **extras)
-        cost = cost.sum(1) if getattr(cost, "shape", None) == (count, steps) else cost
-        cost = checks.scores("rollout", cost, count)
+
+        def whole(name: str, value: Any, rows: int) -> Tensor:
+            is_by_step = getattr(value, "shape", None) == (rows, steps)
+            return checks.scores(name, value.sum(1) if is_by_step else value, rows)
+
+        cost = _total(_named("rollout", cost, count, whole))
         return cost.to(actions.device, torch.promote_types(cost.dtype, torch.float32), copy=True)
 
 
@@ -230,7 +255,21 @@ def _live(values: Tensor, running: Tensor | None, like: Tensor) -> Tensor:
     return values if running is None else values.where(running, 0)
 
 
-def _like(state: Tree, following: Tree) -> Tree:
+def _named(name: str, value: Any, rows: int, check: Any = checks.scores) -> dict[str, Tensor]:
+    """What a function returned, checked, as a dict by name if it is not one."""
+    if isinstance(value, Tensor) or not (isinstance(value, dict) or is_tensordict(value)):
+        return {name: check(name, value, rows)}
+    if not len(value.keys()):
+        raise ValueError(f"{name} must return at least one term, got an empty dict")
+    return {key: check(f"{name}[{key!r}]", part, rows) for key, part in value.items()}
+
+
+def _total(terms: dict[str, Tensor]) -> Tensor:
+    first, *rest = terms.values()
+    return sum(rest, first + 0.0) if rest else first
+
+
+def like_state(state: Tree, following: Tree, name: str = "dynamics") -> Tree:
     """What the dynamics returned, checked, in the state's floating dtype."""
     if (
         isinstance(state, Tensor)
@@ -240,7 +279,7 @@ def _like(state: Tree, following: Tree) -> Tree:
         return _cast(state, following)
     if _shapes(following) != _shapes(state):
         raise ValueError(
-            f"dynamics must return tensors shaped like its state, {_shapes(state)}, "
+            f"{name} must return tensors shaped like its state, {_shapes(state)}, "
             f"got {_shapes(following)}"
         )
     return tree_map(_cast, state, following)

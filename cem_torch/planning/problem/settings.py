@@ -83,9 +83,15 @@ class Problem:
         """Whether any of the user's functions names this parameter."""
         return parameter in self.named
 
-    def check_fits(self, device: torch.device, dtype: torch.dtype, state_bytes: int = 0) -> None:
+    def check_fits(
+        self,
+        device: torch.device,
+        dtype: torch.dtype,
+        state_bytes: int = 0,
+        envs: int | None = None,
+    ) -> None:
         """Refuse what cannot fit, given the bytes of one state. The model's needs come on top."""
-        envs, particles = self.num_envs or 1, self.particles or 1
+        envs, particles = envs or self.num_envs or 1, self.particles or 1
         plan = self.horizon * math.prod(self.action_space.shape) * max(4, dtype.itemsize)
         size = 8 * envs * self.num_samples * plan
         limits.check_fits("the sampled plans", size, device, "num_samples, num_envs or horizon")

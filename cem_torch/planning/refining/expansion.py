@@ -56,7 +56,7 @@ def expand(nominal: Nominal, path: Path, prices: Tensor | None = None) -> Expans
         with scorer.precision():
             after = model.advance(copy(state), copy(action), previous, t, nominal.calm, rows)
             extras = {"t": t, "previous_action": previous, **rows.extras()}
-            cost, limits, ended = model.assess(state, action, after, extras)
+            cost, limits, ended, _ = model.assess(state, action, after, extras)
         cost = cost.view(z.shape[:3]).to(z.dtype)
         cost = cost if scorer.discounts is None else cost * scorer.discounts[:, None].to(cost)
         limits = z[..., :0] if limits is None else limits.reshape(*z.shape[:3], -1).to(z.dtype)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cem_torch import checks
 from cem_torch.functions import copy
 from cem_torch.planning.problem.models import StepModel, spread
 from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.search.memory import Given, Memory
-from cem_torch.planning.search.scoring import Scorer
+from cem_torch.planning.search.scoring import Outcome, Scorer
 from cem_torch.tree import Tree, align, choose, leaves, stack, tree_map
 
 
@@ -99,18 +100,31 @@ class Nominal:
         never = wanted.new_zeros(self.envs, dtype=torch.bool)
         return Path(torch.stack(steps[1:]), torch.stack(reached), stack(states, 1), never)
 
-    def ended(self, path: Path) -> Tree:
-        """The states (B, H + 1, ...) of one path each, which stay put once it has terminated."""
-        if self.model.terminated is None:
-            return path.states
-        last = (~self._transitions(path)[2]).cumprod(1).sum(1, keepdim=True) + 1
-        times = torch.arange(len(path.points), device=last.device).minimum(last)
-        return tree_map(lambda x: x.take_along_dim(align(times, x), 1), path.states)
+    def outcome(self, path: Path) -> Outcome:
+        """As `Scorer.score` traces it, for one path in each environment."""
+        (cost, limits), (_, _, ended, (terms, named), _) = (
+            self.assess(path),
+            self._transitions(path),
+        )
+        states, weights = path.states, 1 if self.scorer.discounts is None else self.scorer.discounts
+        terms = {name: values.to(cost.dtype) * weights for name, values in terms.items()}
+        if ended is not None:  # after which it stays put, and nothing counts
+            length = (~ended).cumprod(1).sum(1, keepdim=True) + 1
+            times = torch.arange(len(path.points), device=length.device)
+            states = tree_map(
+                lambda x: x.take_along_dim(align(times.minimum(length), x), 1), states
+            )
+            terms, named = (
+                tree_map(lambda x, y=instead: x.where(align(times[1:] <= length, x), y), parts)
+                for parts, instead in ((terms, 0), (named, -torch.inf))
+            )
+        violation = None if limits is None else checks.excess(limits).sum(-1)
+        return Outcome(cost, violation, *tree_map(lambda x: x[None], (states, (terms, named))))
 
     def assess(self, path: Path) -> tuple[Tensor, Tensor | None]:
         """The costs (n, B) of paths, and the limits (n, B, H, L) along them, if there are any."""
         scorer, (envs, count) = self.scorer, path.steps.shape[2:]
-        cost, limits, ended, last = self._transitions(path)
+        cost, limits, ended, _, last = self._transitions(path)
         carry = self.model.begin(tree_map(lambda x: x[:, -1], path.states), last, scorer.dtype)
         cost = cost.to(carry.cost.dtype) * (1 if scorer.discounts is None else scorer.discounts)
         if ended is not None:

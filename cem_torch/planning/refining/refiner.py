@@ -244,7 +244,7 @@ class Refiner:
             cost, limits = nominal.assess(paths)
             violation = None if limits is None else checks.excess(limits).sum(-1)
         else:
-            cost, violation, _ = self.scorer.score(memory, paths.steps, given, nominal.within)
+            cost, violation, *_ = self.scorer.score(memory, paths.steps, given, nominal.within)
         violation = torch.zeros_like(cost) if violation is None else step.usable(violation)
         cost = step.usable(cost).where(violation < torch.inf, torch.inf)
         return (knots if self.has_knots else paths.steps).permute(3, 2, 0, 1), cost, violation
@@ -260,7 +260,7 @@ class Refiner:
         plans = plan.lerp(
             quasi_newton.descend(lambda x: outcome(x).cost, plan, within), self.lengths
         )
-        cost, violation, _ = outcome(plans)
+        cost, violation, *_ = outcome(plans)
         scores = step.usable(cost if violation is None else step.feasible_first(cost, violation))
         lowest, best = scores.min(0)
         plan = step.take(plans.permute(3, 2, 0, 1), best[None])[0]

@@ -55,8 +55,9 @@ class Detail(IntEnum):
     """How much a step must tell. The candidates can take as long to copy as to try."""
 
     ACTION = 0
-    PLAN = 1  # the `memory` and `found` of its details
-    SEARCH = 2  # all of them
+    VERDICT = 1  # only whether it is `feasible`
+    PLAN = 2  # the `memory` and `found` of its details
+    SEARCH = 3  # all of them
 
 
 class Step(NamedTuple):
@@ -67,6 +68,7 @@ class Step(NamedTuple):
     failed: bool  # whether some environment searched and met no finite cost
     details: "Details | None" = None
     trouble: int = 0  # the bits below, for any environment whose plan is not refined
+    feasible: Tensor | None = None  # (B,) as in a `Plan`
 
 
 INFEASIBLE, DIVERGING = 4, 8  # no candidate kept the constraint; nearly all costs were not finite

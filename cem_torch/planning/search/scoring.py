@@ -3,7 +3,7 @@
 import contextlib
 import math
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     cost: Tensor  # (N, B)
     violation: Tensor | None = None  # (N, B), with a constraint
     states: Tree = None  # (N, B, H + 1, ...), if traced
+    named: Any = None  # the terms and the limits by name, (N, B, H, ...) each, likewise
 
 
 class Scorer:
@@ -34,7 +35,7 @@ class Scorer:
         self.problem = problem = timeline.problem
         self.model, self.particles = problem.model, problem.particles or 1
         self.times = torch.arange(problem.delay + problem.horizon + 1, device=device)
-        self.envs = torch.arange(problem.num_envs or 1, device=device)
+        self.envs: Tensor | None = None  # the `env_index` of each environment, if not its place
         of_costs = torch.promote_types(dtype, torch.float32)
         self.discounts = None
         if problem.discount != 1:
@@ -143,7 +144,9 @@ class Scorer:
         if self.problem.names("particle"):
             particle = spread(torch.arange(particles, device=self.times.device), envs * count)
         if self.problem.names("env_index"):
-            env_index = of_envs(self.envs[:envs])
+            env_index = of_envs(
+                torch.arange(envs, device=self.times.device) if self.envs is None else self.envs
+            )
         return Rows(tree_map(of_envs, context), particle, env_index, particles, particles * envs)
 
     def noise(self, memory: Memory, state: Tree) -> Tree:
@@ -192,6 +195,7 @@ class Scorer:
         state, previous = tree_map(lambda x: spread(x, count), (state, previous))
         carry = self.model.begin(state, previous if looks_back else None, self.dtype)
         along = (self.times[delay:-1], self.discounts, tree_map(lambda x: x[delay:], drawn))
+        carry, named = carry._replace(named=() if trace else None), []
         states, length = [carry.state], 1 if trace else self.stretch_length(carry, rows)
         for first in range(0, len(steps), length):
             part, *rest = tree_map(itemgetter(slice(first, first + length)), (steps, *along))
@@ -199,16 +203,22 @@ class Scorer:
             carry = self.stretch(carry, for_rows(self.actions.decode(part, within)), *rest, rows)
             if trace:
                 reached = copy(carry.state)
+                named.append(carry.named)
                 states.append(reached if running is None else choose(running, reached, states[-1]))
 
         def typical(x: Tensor) -> Tensor:
             x = x.unflatten(0, shape)
             return (x.mean(0) if x.is_floating_point() else x[0]).transpose(0, 1)
 
+        def worst(x: Tensor) -> Tensor:
+            return x.unflatten(0, shape).amax(0).transpose(0, 1)
+
+        terms, limits = stack(named, 1) if trace else (None, None)
         return Outcome(
             self._risk(self.finish(carry, rows).view(shape)),
             tree_map(lambda v: v.view(shape).amax(0).T, carry.violation),
             tree_map(typical, stack(states, 1)) if trace else None,
+            (tree_map(typical, terms), tree_map(worst, limits)) if trace else None,
         )
 
     def _risk(self, costs: Tensor) -> Tensor:

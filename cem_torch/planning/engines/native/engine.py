@@ -33,7 +33,7 @@ class Native:
         """As `Eager.step`."""
         state = given.state
         if given.context is None and isinstance(state, Tensor):
-            parts, form = [state], (state.shape, state.dtype)
+            parts, form = [state], (state.shape[1:], state.dtype)
         else:
             parts, form = leaves(given[:2]), _form_of(given[:2])
         kernel, watch = self._built.get(form) or (None, None)
@@ -89,4 +89,4 @@ def _form_of(tree: Tree) -> Any:
         return tuple((key, _form_of(part)) for key, part in tree.items())
     if isinstance(tree, tuple):
         return type(tree), *map(_form_of, tree)
-    return tree_map(lambda x: (x.shape, x.dtype), tree)
+    return tree_map(lambda x: (x.shape[1:], x.dtype), tree)

@@ -15,14 +15,22 @@ from cem_torch.compiler.errors import TooLarge
 from cem_torch.planning.engines.native import source
 from cem_torch.planning.engines.native.packing import Layout, Packed
 from cem_torch.planning.engines.native.program import Program
-from cem_torch.planning.search.memory import Detail, Details, Given, Step, Tried
+from cem_torch.planning.search.memory import (
+    DIVERGING,
+    INFEASIBLE,
+    Detail,
+    Details,
+    Given,
+    Step,
+    Tried,
+)
 
 # Of one step. Beyond it, matrix products are left to torch, sooner where vectors are narrow.
 _MOST_OPERATIONS = 300_000 if torch.backends.cpu.get_cpu_capability()[:3] == "AVX" else 40_000
 _MOST_STATEMENTS = 12_000  # which take a C compiler some seconds
 _WORTH_A_THREAD = 1_000_000  # operations of one iteration, below which waking it costs more
-FAILED, WAS_OUTSIDE = 1, 2
-_DETAILS = ("chosen", "found", "costs", "violations", "weights", "samples")
+FAILED, WAS_OUTSIDE, _TROUBLES = 1, 2, DIVERGING | INFEASIBLE
+_DETAILS = ("found", "feasible", "costs", "violations", "weights", "samples")
 
 
 class _Call(ctypes.Structure):
@@ -33,14 +41,14 @@ class _Call(ctypes.Structure):
             (name, ctypes.c_void_p)
             for name in (
                 *("tables", "tensors", "workspace", "before", "after", "action"),
-                *("low", "high", "applied", "chosen", "actions", *_DETAILS[1:]),
+                *("low", "high", "applied", "chosen", "actions", *_DETAILS),
                 *("in_parallel", "clock"),
             )
         ),
         ("seconds", ctypes.c_double),
+        ("envs", ctypes.c_int),
         ("threads", ctypes.c_int),
         ("iterations", ctypes.c_int),
-        ("tells_if_infeasible", ctypes.c_bool),
         ("is_blind", ctypes.c_bool),
     )
 
@@ -69,24 +77,29 @@ class Kernel:
         library.workspace_bytes.restype = library.memory_bytes.restype = ctypes.c_size_t
         self.layout, self.was_outside = Layout(self._settings), False
         self.bound_to: object = None
-        assert library.memory_bytes() == self.layout.struct.itemsize
+        assert library.memory_bytes() == self.layout.size
 
-        envs, self._given = self._settings["ENVS"], len(program.given)
-        self._threads = min(torch.get_num_threads(), _threads_worth(program, self._settings))
-        size = library.workspace_bytes(self._threads)
-        limits.check_fits("the sampled plans", size, eager.device, "num_samples or horizon")
-        self._workspace = torch.empty(size, dtype=torch.uint8, device="cpu")
-        self._memory_bytes = envs * self.layout.struct.itemsize
-        self._like_action = self._tables["low"].new_empty(envs, *eager.timeline.actions.shape)
+        self._given, self._work = len(program.given), _work_of(program, self._settings)
         self._pointers = _pointers(self._tables.values())
         self._tensors = _pointers(buffer.tensor for buffer in self.buffers)
-        self._call = call = _Call(seconds=math.inf, threads=self._threads)
+        self._call = call = _Call(seconds=math.inf)
         call.tables, call.tensors = map(ctypes.addressof, (self._pointers, self._tensors))
-        call.workspace = self._workspace.data_ptr()
-        if self._threads > 1:
+        self._step, self._argument, self._lock = library.step, ctypes.byref(call), threading.Lock()
+        self._most_threads, self._shape = torch.get_num_threads(), eager.timeline.actions.shape
+        self._make_room(self.problem.num_envs or 1)
+
+    def _make_room(self, envs: int) -> None:
+        """The same library serves any number of environments."""
+        call, threads = self._call, min(self._most_threads, envs * self._work // _WORTH_A_THREAD)
+        size = self.library.workspace_bytes(max(1, threads), envs)
+        limits.check_fits("the sampled plans", size, torch.device("cpu"), "num_samples or horizon")
+        self._workspace = torch.empty(size, dtype=torch.uint8, device="cpu")
+        self._like_action = self._tables["low"].new_empty(envs, *self._shape)
+        self._like_flags = self._like_action.new_empty(envs, dtype=torch.bool)
+        call.workspace, call.envs, call.threads = self._workspace.data_ptr(), envs, max(1, threads)
+        if threads > 1 and not call.in_parallel:
             pool = build.library(source.assembled("threads.c"))
             call.in_parallel = ctypes.cast(pool.in_parallel, ctypes.c_void_p)
-        self._step, self._argument, self._lock = library.step, ctypes.byref(call), threading.Lock()
 
     def rebind(self, token: object) -> None:
         """Look again where the model's tensors lie, and keep a token of that as `bound_to`."""
@@ -102,15 +115,18 @@ class Kernel:
         detail: Detail,
     ) -> Step:
         """As `Eager.step`. `parts` are the dense tensors of the state, and then of the context."""
-        call, after = self._call, bytearray(self._memory_bytes)
-        action = torch.empty_like(self._like_action)
-        optional = self._room_for(detail) if detail else {}
-        if given.bounds is not None:
-            optional["low"], optional["high"] = (x.contiguous() for x in given.bounds)
-        if given.applied is not None:
-            optional["applied"] = given.applied.contiguous()
+        call, after = self._call, bytearray(len(memory.data))
         with self._lock:
-            self._tensors[: self._given] = [part.data_ptr() for part in parts]
+            if (envs := len(after) // self.layout.size) != call.envs:
+                self._make_room(envs)
+            action = torch.empty_like(self._like_action)
+            optional = self._room_for(detail) if detail else {}
+            if given.bounds is not None:
+                optional["low"], optional["high"] = (x.contiguous() for x in given.bounds)
+            if given.applied is not None:
+                optional["applied"] = given.applied.contiguous()
+            for i, part in enumerate(parts):
+                self._tensors[i] = part.data_ptr()
             call.before, call.after = _address(memory.data), _address(after)
             call.action = action.data_ptr()
             if deadline is not None or call.seconds < math.inf:
@@ -122,11 +138,14 @@ class Kernel:
             finally:
                 for name in optional:
                     setattr(call, name, None)
-            details = self._details(optional, call.iterations) if detail else None
-        self.was_outside |= bool(result & WAS_OUTSIDE)
-        trouble = result & ~(FAILED | WAS_OUTSIDE)
-        action = action.long() if self.layout.choices else action
-        return Step(action, Packed(self.layout, after), bool(result & FAILED), details, trouble)
+            details = self._details(optional, call.iterations) if "chosen" in optional else None
+        if result & WAS_OUTSIDE:
+            self.was_outside = True
+        action, trouble = action.long() if self.layout.choices else action, result & _TROUBLES
+        shifted = Packed(self.layout, after)
+        return Step(
+            action, shifted, result & FAILED > 0, details, trouble, optional.get("feasible")
+        )
 
     def applied(self, name: str, rows: Tensor, parts: list[Tensor]) -> Tensor:
         """What the model's "transition" or "finish" makes of float64 rows, as in check.py."""
@@ -138,12 +157,13 @@ class Kernel:
         return rows
 
     def _room_for(self, detail: Detail) -> dict[str, Tensor]:
-        envs, samples, knots, size = map(
-            self._settings.get, ("ENVS", "SAMPLES", "KNOTS", "ACTIONS")
-        )
+        if detail is Detail.VERDICT:
+            return {"feasible": torch.empty_like(self._like_flags)}
+        envs = self._call.envs
+        samples, knots, size = map(self._settings.get, ("SAMPLES", "KNOTS", "ACTIONS"))
         zeros: Any = self._like_action.new_zeros
         room = {
-            "chosen": zeros(self._memory_bytes, dtype=torch.uint8),
+            "chosen": zeros(envs * self.layout.size, dtype=torch.uint8),
             "found": zeros(envs, dtype=torch.bool),
         }
         if detail is Detail.PLAN:
@@ -173,11 +193,11 @@ class Kernel:
         )
 
 
-def _threads_worth(program: Program, settings: dict[str, Any]) -> int:
+def _work_of(program: Program, settings: dict[str, Any]) -> int:
+    """The operations of one iteration, for one environment."""
     each_step = text.operations(program.functions["transition"]) + 30 * settings["ACTIONS"]
     rollout = each_step * settings["HORIZON"] + text.operations(program.functions["finish"])
-    rollouts = math.prod(settings[n] for n in ("ENVS", "SAMPLES", "PARTICLES"))
-    return max(1, rollouts * rollout // _WORTH_A_THREAD)
+    return settings["SAMPLES"] * settings["PARTICLES"] * rollout
 
 
 def _address(data: bytearray) -> int:

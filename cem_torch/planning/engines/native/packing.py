@@ -29,6 +29,7 @@ class Layout:
             ("path", real, (steps, size)),
         ]
         self.struct = np.dtype(fields, align=True)
+        self.size = self.struct.itemsize
 
     def pack(self, memory: Memory) -> "Packed":
         structs = np.zeros(len(memory.clock), self.struct)

@@ -207,7 +207,7 @@ class Program:
         looks_back = self.eager.problem.names("previous_action")
         previous = self._actions("r->previous", particles) if looks_back else None
         carry = model.begin(self._state_inputs(particles), previous, self.eager.dtype)
-        totals = tree_map(self._input, carry[2:], ("r->cost", "r->violation", "r->running"))
+        totals = tree_map(self._input, carry[2:5], ("r->cost", "r->violation", "r->running"))
         return Carry(*carry[:2], *totals)
 
     def _rows(self, particles: int) -> Rows:

@@ -83,7 +83,6 @@ def settings(program: Program) -> dict[str, Any]:
         "REAL_BYTES": eager.dtype.itemsize,
         "LARGEST_TILE": 1 if text.operations(program.functions["transition"]) > _HEAVY else 4,
         # The problem
-        "ENVS": problem.num_envs or 1,
         "HORIZON": problem.horizon,
         "DELAY": problem.delay,
         "SENT": problem.num_sent,

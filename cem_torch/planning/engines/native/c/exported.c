@@ -10,7 +10,7 @@ typedef struct {
     Memory memory, chosen;
 } Kept;
 
-#define OPAQUE_BYTES (sizeof(Kept) + WORKSPACE_BYTES(1))
+#define OPAQUE_BYTES (sizeof(Kept) + WORKSPACE_BYTES(1, 1))
 
 #ifdef ONLY_MEASURES
 size_t opaque_bytes(void) { return OPAQUE_BYTES; }
@@ -70,9 +70,9 @@ static bool narrow(const real *low, const real *high, real bounds[2][ACTIONS]) {
 
 #if EXECUTES
 /* Turn a planned action into the machine's own. */
-static void for_machine(void *workspace, const real *state, const real *context, real *action) {
+static void for_machine(const Call *call, const real *state, const real *context, real *action) {
     const void *const tensors[] = {TENSORS};
-    Scratch *s = &aligned(workspace)->workers[0].scratch;
+    Scratch *s = &workspace_of(call).workers[0].scratch;
     vec *planned = s->actions[0][0];
     prepare(&s->fixed, tensors, 0, 0);
     start(s->rollouts, NULL, NULL, &s->fixed);
@@ -89,11 +89,13 @@ int NAME_step_within(NAME_memory *memory, const real *state, const real *context
     Kept *kept = (Kept *)memory->opaque;
     const void *const tensors[] = {TENSORS};
     real bounds[2][ACTIONS];
+    uint8_t is_kept;
     Call call = {.tables = &tables, .tensors = tensors, .workspace = kept + 1, .threads = 1};
     call.before = call.after = &kept->memory;
     call.chosen = &kept->chosen;
     call.action = action;
-    call.tells_if_infeasible = true;
+    call.envs = 1;
+    call.feasible = &is_kept;
     call.actions = (real *)memory->plan;
     call.is_blind = has_nan(state, UPPER_STATE_SIZE) || has_nan(context, UPPER_CONTEXT_SIZE);
     if (low || high) {
@@ -105,7 +107,7 @@ int NAME_step_within(NAME_memory *memory, const real *state, const real *context
 
     int result = plan_once(&call);
 #if EXECUTES
-    for_machine(call.workspace, call.is_blind ? typical_state : state, context, action);
+    for_machine(&call, call.is_blind ? typical_state : state, context, action);
 #endif
 #if REFINES
     EACH(t, HORIZON) memcpy(memory->states[t], kept->chosen.path[t], sizeof memory->states[t]);
@@ -115,7 +117,7 @@ int NAME_step_within(NAME_memory *memory, const real *state, const real *context
 #endif
     if (call.is_blind) return UPPER_BAD_INPUT;
     return result & FAILED        ? UPPER_BLOCKED
-           : result & INFEASIBLE  ? UPPER_INFEASIBLE
+           : !is_kept             ? UPPER_INFEASIBLE
            : result & WAS_OUTSIDE ? UPPER_INDEX_OUT_OF_RANGE
                                   : UPPER_OK;
 }

@@ -6,7 +6,7 @@
 
 size_t memory_bytes(void) { return sizeof(Memory); }
 
-size_t workspace_bytes(int threads) { return WORKSPACE_BYTES(threads); }
+size_t workspace_bytes(int threads, int envs) { return WORKSPACE_BYTES(threads, envs); }
 
 int step(Call *call) {
     call->clock = call->seconds < INFINITY ? seconds_now : NULL;
@@ -15,7 +15,7 @@ int step(Call *call) {
 
 /* One call of the model for each row, for check.py, which describes the columns. */
 void try_model(const Call *call, bool finishes, double *row, int rows, int columns) {
-    Scratch *s = &aligned(call->workspace)->workers[0].scratch;
+    Scratch *s = &workspace_of(call).workers[0].scratch;
     Rollout *r = s->rollouts;
     vec *actions = s->actions[0][0];
     for (; rows > 0; rows--, row += columns) {

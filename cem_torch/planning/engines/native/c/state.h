@@ -76,16 +76,15 @@ typedef struct {
 
     Memory *chosen; /* holds the plan that the action comes from */
     real *actions;  /* that plan, as actions for each step */
-    uint8_t *found;
-    real *costs;                          /* [ENVS][ITERATIONS][SAMPLES] */
+    uint8_t *found, *feasible;
+    real *costs;                          /* [envs][ITERATIONS][SAMPLES] */
     real *violations, *weights, *samples; /* of the last iteration; SAMPLES moves fastest */
 
     void (*in_parallel)(Task *task, void *job, int items, int threads);
     double (*clock)(void);
     double seconds; /* left for the step, if there is a clock */
-    int threads;
+    int envs, threads;
     int iterations; /* how many were run */
-    bool tells_if_infeasible;
     bool is_blind;  /* the input is unusable, so the step falls back without a search */
 } Call;
 

@@ -20,18 +20,19 @@ typedef struct {
 } Worker;
 
 typedef struct {
-    Env envs[ENVS];
-    Worker workers[]; /* one for each thread */
+    Worker *workers; /* one for each thread */
+    Env *envs;
 } Workspace;
 
 typedef struct {
     const Call *call;
-    Workspace *space;
+    Workspace space;
     Population *shared; /* if the threads share an environment's tiles, not the environments */
     double deadline;
 } Job;
 
-#define WORKSPACE_BYTES(threads) (64 + sizeof(Workspace) + (size_t)(threads) * sizeof(Worker))
+#define WORKSPACE_BYTES(threads, envs) \
+    (64 + (size_t)(threads) * sizeof(Worker) + (size_t)(envs) * sizeof(Env))
 
 static void run(const Call *call, bool in_parallel, Task *task, Job *job, int items) {
     if (in_parallel && call->threads > 1 && items > 1)
@@ -49,7 +50,7 @@ static void begin(Env *env, const Call *call, int index) {
     env->index = index;
     env->is_due = memory->clock % REPLAN_EVERY == 0 || call->is_blind;
     env->has_found = env->was_outside = false;
-    env->trouble = 0;
+    env->trouble = env->iterations = 0;
     if (REFINES) memcpy(env->last_plan, memory->plan, sizeof(Plan));
     set_range(env);
     EACH(a, call->applied ? ACTIONS : 0)
@@ -86,7 +87,7 @@ static void report(const Population *p, int iteration, int weighed) {
 
 static void tile_task(void *job, int tile, int worker) {
     const Job *of = job;
-    try_tile(of->shared, &of->space->workers[worker].scratch, tile);
+    try_tile(of->shared, &of->space.workers[worker].scratch, tile);
 }
 
 static double time_now(const Call *call) { return call->clock ? call->clock() : 0; }
@@ -119,15 +120,11 @@ static void sample(Job *job, Env *env, Worker *own, double deadline, bool report
     if (!REFINES) env->trouble = trouble_in(p);
 }
 
-static void search_task(void *job, int index, int worker) {
-    Job *of = job;
+static void search(Job *of, Env *env, Worker *own) {
     const Call *call = of->call;
-    Env *env = &of->space->envs[index];
-    Worker *own = &of->space->workers[worker];
-    if (!env->is_due) return;
     bool is_first = env->memory->clock == 0;
     /* With a time limit, each environment has an equal share of what a thread has. */
-    int turns = PARTS(ENVS, of->shared ? 1 : call->threads);
+    int turns = PARTS(call->envs, of->shared ? 1 : call->threads);
     double deadline = fmin(of->deadline, time_now(call) + call->seconds / turns);
     sample(of, env, own, deadline, true);
     EACH(again, CONSTRAINED && is_first && !call->clock ? PERSISTENCE : 0)
@@ -139,17 +136,6 @@ static void search_task(void *job, int index, int worker) {
         refine(env, &own->scratch, &own->refinement);
         if (is_late(call, deadline, began, round + 1, 0)) break;
     }
-}
-
-/* Returns the fewest iterations that an environment took. */
-static int search(const Call *call, Workspace *space) {
-    Population *shared = ENVS < call->threads ? &space->workers[0].population : NULL;
-    Job job = {call, space, shared, time_now(call) + call->seconds};
-    int fewest = ITERATIONS;
-    run(call, !shared, search_task, &job, ENVS);
-    EACH(i, ENVS)
-        if (space->envs[i].is_due) fewest = least_of(fewest, space->envs[i].iterations);
-    return fewest;
 }
 
 static void as_actions(const Env *env, real (*steps)[ACTIONS], int count, real *actions) {
@@ -173,7 +159,7 @@ static void act(Env *env, Worker *own) {
     const Call *call = env->call;
     Scratch *scratch = &own->scratch;
     real step[1][ACTIONS], corrected[ACTIONS];
-    bool tells = CONSTRAINED && call->tells_if_infeasible && !call->is_blind, keeps = true;
+    bool tells = CONSTRAINED && call->feasible && !call->is_blind, keeps = true;
     bool corrects = REFINES > 0 && REPLAN_EVERY > 1 && !call->is_blind;
     conclude(env);
 
@@ -187,32 +173,39 @@ static void act(Env *env, Worker *own) {
     if (corrects || (tells && IS_CERTAIN))
         keeps = follow_plan(env, scratch, &own->refinement.paths, corrected);
     else if (tells) keeps = is_feasible(env, scratch);
-    if (tells) env->trouble = keeps ? 0 : INFEASIBLE;
+    if (call->feasible) call->feasible[env->index] = keeps && (env->has_found || !env->is_due);
     planned(env, scratch->plans, corrects ? corrected : NULL, 1, step);
     as_actions(env, step, 1, call->action + env->index * ACTIONS);
     advance(env, step[0]);
     reopen(env->tables, env->memory);
 }
 
-static Workspace *aligned(void *room) {
-    return (Workspace *)(((uintptr_t)room + 63) & ~(uintptr_t)63);
+static Workspace workspace_of(const Call *call) {
+    Worker *workers = (Worker *)(((uintptr_t)call->workspace + 63) & ~(uintptr_t)63);
+    return (Workspace){workers, (Env *)(workers + call->threads)};
+}
+
+/* One environment's whole step. */
+static void step_task(void *job, int index, int worker) {
+    Job *of = job;
+    Env *env = &of->space.envs[index];
+    begin(env, of->call, index);
+    if (env->is_due && !of->call->is_blind) search(of, env, &of->space.workers[worker]);
+    act(env, &of->space.workers[worker]);
 }
 
 static int plan_once(Call *call) {
-    Workspace *space = aligned(call->workspace);
-    bool is_due = false;
+    Job job = {call, workspace_of(call), NULL, time_now(call) + call->seconds};
     int result = 0;
-    EACH(i, ENVS) {
-        begin(&space->envs[i], call, i);
-        is_due |= space->envs[i].is_due;
-    }
-    call->iterations = is_due && !call->is_blind ? search(call, space) : 0;
-    EACH(i, ENVS) {
-        Env *env = &space->envs[i];
-        result |=
-            (env->is_due && !env->has_found ? FAILED : 0) | (env->was_outside ? WAS_OUTSIDE : 0);
-        act(env, &space->workers[0]);
-        result |= env->trouble;
+    if (call->envs < call->threads) job.shared = &job.space.workers[0].population;
+    run(call, !job.shared, step_task, &job, call->envs);
+    call->iterations = 0;
+    EACH(i, call->envs) {
+        const Env *env = &job.space.envs[i];
+        result |= (env->is_due && !env->has_found ? FAILED : 0) | env->trouble;
+        result |= env->was_outside ? WAS_OUTSIDE : 0;
+        if (env->is_due && (call->iterations == 0 || env->iterations < call->iterations))
+            call->iterations = env->iterations;
     }
     return result;
 }

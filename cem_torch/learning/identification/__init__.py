@@ -1,0 +1,1 @@
+"""Learning from logs: a model of measured inputs and outputs, judged by its free runs."""
