@@ -4,20 +4,23 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cem_torch import checks, storage
 from cem_torch.control import sigma_points
-from cem_torch.functions import UserFunction, check_context, module_of, signature_of
+from cem_torch.control.sigma_points import Belief
+from cem_torch.functions import UserFunction, check_context, copy, module_of, signature_of
 from cem_torch.inputs import as_batch
 from cem_torch.planning.problem.eval_mode import eval_mode
 from cem_torch.planning.problem.models import like_state, spread
-from cem_torch.tree import Tree, align, tree_map
+from cem_torch.tree import Tree, tree_map
 
 _OFFERED = ("context", "env_index", "t", "particle", "num_particles")
 _FIRST_STD, _FIRST_DRIFT_STD = 10, 100  # times the stds of one step
 _SURPRISING, _PATIENCE = 9.0, 50  # a reading's squared error in stds, for so many more than not
+_STORED = ("mean", "covariance", "stds", "doubts", "is_unread", "was_reset")
 _LOOKS_AT = 20  # the step at which it asks whether each drift can be observed
 
 
@@ -60,34 +63,31 @@ class Observer(nn.Module):
         if self._measure.module not in (None, self._model.module):
             self.measure = self._measure.module
         self._sensor_std = _stds("sensor_std", sensor_std, None, "(0, inf)")
-        process = _stds("process_std", process_std, start.shape[1], "[0, inf)")
-        drift = (
-            process
-            if drift_std is None
-            else _stds("drift_std", drift_std, start.shape[1], "[0, inf)")
-        )
-        # Its numbers stay in float64 on the host, whatever the model's dtype and device.
-        self._stds, self._start = torch.cat([process, drift]), start.to("cpu", torch.float64)
-        self._chooses_drifts, self._steps, self._warned = drift_std is None, 0, set()  # type: ignore[var-annotated]
+        process = drift = _stds("process_std", process_std, start.shape[1], "[0, inf)")
+        if drift_std is not None:
+            drift = _stds("drift_std", drift_std, start.shape[1], "[0, inf)")
+        self._stds, self._start = np.append(process, drift), _exact(start)
+        self._chooses_drifts, self._steps = drift_std is None, 0
         self._mean, self._covariance = self._first(self._start)
-        self._doubts = torch.zeros(len(start), dtype=torch.int64, device="cpu")
+        self._doubts = np.zeros(len(start), int)
         self._is_unread, self._was_reset = self._doubts == 0, self._doubts > 0
         self._last: Tensor | None = None
+        self._warned: set[str] = set()
 
     @property
     def state(self) -> Tensor:
         """The estimate, (S,) or (B, S)."""
-        return self._shown(self._mean.chunk(2, 1)[0])
+        return self._shown(self._mean, 0)
 
     @property
     def std(self) -> Tensor:
         """Of the estimate's error, in its shape."""
-        return self._shown(self._covariance.diagonal(0, 1, 2).chunk(2, 1)[0].sqrt())
+        return self._shown(self._covariance.diagonal(0, 1, 2) ** 0.5, 0)
 
     @property
     def drift(self) -> Tensor:
         """What is added to the state in each step, in its shape."""
-        return self._shown(self._mean.chunk(2, 1)[1])
+        return self._shown(self._mean, 1)
 
     def forward(self, reading: Any, last_action: Any = None, context: Any = None) -> Any:
         """The state now: a tensor for a tensor, else NumPy. A failed call changes nothing.
@@ -101,17 +101,18 @@ class Observer(nn.Module):
         check_context([self._model, self._measure], context)
         context = None if context is None else as_batch("context", context, *where)
         action = None if last_action is None else as_batch("last_action", last_action, *where)
+        values = _exact(checks.tensor("reading", reading))
+        if np.isinf(values).any():
+            raise ValueError(f"reading must be finite, or NaN where there is none; got {reading}")
         with eval_mode([self._model, self._measure]):
             belief, stds = (self._mean, self._covariance), self._stds
             if action is not None:
                 belief, stds = self._predicted(belief, action, context)
-            (mean, covariance), surprise = self._corrected(belief, reading, context)
-        if not (mean.sum() + covariance.sum()).isfinite():
-            raise ValueError("dynamics or measure gave NaN or infinity near the estimate")
-        self._keep(mean, covariance)
-        self._stds, self._steps = stds, self._steps + (action is not None)
-        self._last, self._was_reset = action, torch.zeros_like(self._was_reset)
-        self._judge(surprise)
+            belief, surprise = self._corrected(belief, values, context)
+        self._keep(*belief)
+        vars(self).update(_stds=stds, _steps=self._steps + (action is not None), _last=copy(action))
+        self._was_reset[:] = False
+        self._judge(surprise, (values == values).reshape(rows, -1).any(1))
         return self.state if isinstance(reading, Tensor) else checks.array(self.state)
 
     def reset(self, mask: Any = None, *, state: Any = None) -> None:
@@ -121,133 +122,107 @@ class Observer(nn.Module):
         """
         shape = (len(self._start),) if self._is_batch else ()
         rows = checks.mask(torch.ones(shape, dtype=torch.bool) if mask is None else mask, shape)
-        rows, start = rows.cpu().reshape(-1), self._start
+        rows, start = checks.array(rows).reshape(-1), self._start
         if state is not None:
-            start = _checked_state(state, None).to(start)
+            start = _exact(_checked_state(state, None))
             if start.shape not in (self._start.shape[1:], (*shape, self._start.shape[1])):
-                raise ValueError(
-                    f"state must have shape {tuple(self.state.shape)}, got {tuple(start.shape)}"
-                )
-        pairs = zip(
-            self._first(start.expand_as(self._start)), (self._mean, self._covariance), strict=True
-        )
-        self._keep(*(new.where(align(rows, new), old) for new, old in pairs))
-        self._doubts, self._is_unread = self._doubts * ~rows, self._is_unread | rows
-        self._was_reset = self._was_reset | rows
+                wanted = tuple(self.state.shape)
+                raise ValueError(f"state must have shape {wanted}, got {start.shape}")
+        first = self._first(np.broadcast_to(start, self._start.shape))
+        self._keep(*_where(rows, first, (self._mean, self._covariance)))
+        self._doubts[rows], self._is_unread[rows], self._was_reset[rows] = 0, True, True
 
     def get_extra_state(self) -> dict[str, Any]:
-        kept = {name: getattr(self, f"_{name}") for name in _STORED}
-        copies = {k: x.clone() if isinstance(x, Tensor) else x for k, x in kept.items()}
-        return storage.pack("Observer", shape=list(self.state.shape), **copies)
+        kept = {name: torch.from_numpy(getattr(self, f"_{name}").copy()) for name in _STORED}
+        shape = list(self.state.shape)
+        return storage.pack("Observer", shape=shape, steps=self._steps, last=self._last, **kept)
 
     def set_extra_state(self, state: Any) -> None:
         storage.check("Observer", state, shape=list(self.state.shape))
-        kept = {f"_{name}": state[name] for name in _STORED}
-        vars(self).update(
-            {k: x.cpu().clone() if isinstance(x, Tensor) else x for k, x in kept.items()}
-        )
+        vars(self).update({f"_{name}": checks.array(state[name]).copy() for name in _STORED})
+        self._steps, self._last = state["steps"], state["last"]
         self._keep(self._mean, self._covariance)
 
-    def _predicted(self, belief: Any, action: Tensor, context: Tree) -> tuple[Any, Tensor]:
+    def _predicted(self, belief: Belief, action: Tensor, context: Tree) -> tuple[Belief, Any]:
         """One step later; and the stds, in which the drifts may just have been chosen."""
         stds, size = self._stds, len(self._stds) // 2
-        previous = action if self._last is None else self._last.to(action)
 
-        def moved(states: Tensor) -> Tensor:
-            actions, before = (spread(x, states.shape[1]) for x in (action, previous))
-            given, extras = self._for_model(states, context)
-            reached = like_state(
-                given, self._model(given, actions, previous_action=before, **extras)
-            )
-            return reached.to(states).view(states.shape)
+        def moved(states: np.ndarray) -> np.ndarray:
+            (given, extras), count = self._for_model(states, context), states.shape[1]
+            if "previous_action" in self._model.extras:
+                before = action if self._last is None else self._last.to(action)
+                extras["previous_action"] = spread(before, count)
+            reached = self._model.on_own(given, action.repeat_interleave(count, 0), **extras)
+            return _finite("dynamics", like_state(given, reached)).reshape(states.shape)
 
         if self._steps == (0 if self._chooses_drifts else _LOOKS_AT):
             wanted = stds[size:] > 0
             seen = sigma_points.observable(belief, moved, lambda x: self._read(x, context), wanted)
             if self._chooses_drifts:
-                keeps = torch.cat([torch.ones_like(seen), seen])
+                keeps = np.append(np.ones_like(seen), seen)
                 stds, belief = stds * keeps, (belief[0], belief[1] * keeps * keeps[:, None])
-            elif hidden := (wanted & ~seen).nonzero().flatten().tolist():
+            elif hidden := np.flatnonzero(wanted & ~seen).tolist():
                 self._warn(
                     f"the drift of variables {hidden} cannot be observed: the readings do not tell "
                     "it from the state and the other drifts; set its drift_std to 0"
                 )
         later = sigma_points.predicted(belief, moved, stds)
-        if self._was_reset.any():
-            later = tuple(
-                old.where(align(self._was_reset, old), new)
-                for old, new in zip(belief, later, strict=True)
-            )
-        return later, stds
+        return _where(self._was_reset, belief, later) if self._was_reset.any() else later, stds
 
-    def _corrected(self, belief: Any, reading: Any, context: Tree) -> tuple[Any, Tensor]:
-        """Given a reading; and its squared error in stds, for each sensor that has one, (B,)."""
-        values = checks.tensor("reading", reading).to("cpu", torch.float64)
-        if values.isinf().any():
-            raise ValueError(f"reading must be finite, or NaN where there is none; got {reading}")
+    def _corrected(self, belief: Belief, values: np.ndarray, context: Tree) -> tuple[Belief, Any]:
+        """Given a reading; and its mean squared error in stds, (B,)."""
 
-        def read(states: Tensor) -> Tensor:
+        def read(states: np.ndarray) -> np.ndarray:
             expected = self._read(states, context)
             count, rows = expected.shape[2], (len(states),) * self._is_batch
             if values.shape != (*rows, count) and (count > 1 or values.shape != rows):
-                raise ValueError(
-                    f"reading must have shape {(*rows, count)}, got {tuple(values.shape)}"
-                )
+                raise ValueError(f"reading must have shape {(*rows, count)}, got {values.shape}")
             if self._sensor_std.shape not in ((), (count,)):
-                raise ValueError(
-                    f"sensor_std must be a number, or one for each of {count} readings"
-                )
+                raise ValueError(f"sensor_std must be a number, or one for each of {count} sensors")
             return expected
 
-        update = belief, read, values.reshape(len(belief[0]), -1), self._sensor_std
-        corrected, surprise = sigma_points.corrected(*update)
+        rows = values.reshape(len(belief[0]), -1) if values.size % len(belief[0]) == 0 else values
+        corrected, surprise = sigma_points.corrected(belief, read, rows, self._sensor_std)
         # If the first reading is far from the guess, the guess was that much less sure.
         for _ in range(5 if self._is_unread.any() else 0):
-            doubt = (surprise.nan_to_num(0) / 4).clamp(min=1).where(self._is_unread, 1)
+            doubt = np.where(self._is_unread, (surprise / 4).clip(1), 1)
             belief = belief[0], belief[1] * doubt[:, None, None]
-            corrected, surprise = sigma_points.corrected(belief, *update[1:])
+            corrected, surprise = sigma_points.corrected(belief, read, rows, self._sensor_std)
         return corrected, surprise
 
-    def _read(self, states: Tensor, context: Tree) -> Tensor:
+    def _read(self, states: np.ndarray, context: Tree) -> np.ndarray:
         """The readings (B, N, R) of states (B, N, S)."""
         given, extras = self._for_model(states, context)
-        readings = self._measure(given, **extras)
-        if (
-            not isinstance(readings, Tensor)
-            or readings.ndim > 2
-            or readings.shape[:1] != given.shape[:1]
-        ):
-            found = (
-                tuple(readings.shape) if isinstance(readings, Tensor) else type(readings).__name__
-            )
-            raise ValueError(
-                f"measure must return a tensor of shape ({len(given)}, R), got {found}"
-            )
-        return readings.to(states).reshape(*states.shape[:2], -1)
+        readings, rows = self._measure.on_own(given, **extras), len(states) * states.shape[1]
+        if not isinstance(readings, Tensor) or readings.ndim > 2 or readings.shape[:1] != (rows,):
+            found = tuple(readings.shape) if isinstance(readings, Tensor) else type(readings)
+            raise ValueError(f"measure must return a tensor of shape ({rows}, R), got {found}")
+        return _finite("measure", readings).reshape(*states.shape[:2], -1)
 
-    def _for_model(self, states: Tensor, context: Tree) -> tuple[Tensor, dict[str, Any]]:
+    def _for_model(self, states: np.ndarray, context: Tree) -> tuple[Tensor, dict[str, Any]]:
         """States (B, N, S) as one batch, with what the user's functions may name."""
-        (rows, count, _), flat = states.shape, states.flatten(0, 1).to(self.dynamics.drift)
+        rows, count, size = states.shape
+        flat = torch.from_numpy(states.reshape(-1, size).copy()).to(self.dynamics.drift)
         if not (self._model.extras or self._measure.extras):
             return flat, {}
         index = spread(torch.arange(rows, device=flat.device), count)
         extras = {"env_index": index, "t": 0 * index, "particle": 0 * index, "num_particles": 1}
         return flat, {**extras, "context": tree_map(lambda x: spread(x, count), context)}
 
-    def _first(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        process, drift = self._stds.chunk(2)
-        own = (_FIRST_STD * process).where(process > 0, 0.01 * (1 + state.abs()))
-        stds = torch.cat([own, (_FIRST_DRIFT_STD * drift).expand_as(state)], 1)
-        return torch.cat([state, torch.zeros_like(state)], 1), stds.square().diag_embed()
+    def _first(self, state: np.ndarray) -> Belief:
+        process, drift = np.split(self._stds, 2)
+        own = np.where(process > 0, _FIRST_STD * process, 0.01 * (1 + abs(state)))
+        stds = np.hstack([own, _FIRST_DRIFT_STD * drift + 0 * state])
+        return np.hstack([state, 0 * state]), stds[:, None] ** 2 * np.eye(stds.shape[1])
 
-    def _keep(self, mean: Tensor, covariance: Tensor) -> None:
-        self._mean, self._covariance = mean, covariance
-        self.dynamics.drift.copy_(mean.chunk(2, 1)[1])  # in place, for a compiled planner
+    def _keep(self, mean: np.ndarray, covariance: np.ndarray) -> None:
+        vars(self).update(_mean=mean, _covariance=covariance)
+        # In place, for a compiled planner.
+        self.dynamics.drift.copy_(torch.from_numpy(mean[:, mean.shape[1] // 2 :]))
 
-    def _judge(self, surprise: Tensor) -> None:
-        """NaN says that there was no reading."""
-        self._is_unread = self._is_unread & surprise.isnan()
-        self._doubts = (self._doubts + (surprise - _SURPRISING).sign().long()).clamp(min=0)
+    def _judge(self, surprise: np.ndarray, is_read: np.ndarray) -> None:
+        self._is_unread[is_read] = False
+        self._doubts[:] = np.maximum(self._doubts + 2 * (surprise > _SURPRISING) - is_read, 0)
         if self._doubts.max() >= _PATIENCE:
             self._warn(
                 "the readings keep contradicting the observer; check measure and the order of the "
@@ -259,11 +234,9 @@ class Observer(nn.Module):
             self._warned.add(message)
             checks.warn(message)
 
-    def _shown(self, values: Tensor) -> Tensor:
-        return (values if self._is_batch else values[0]).to(self.dynamics.drift, copy=True)
-
-
-_STORED = ("mean", "covariance", "stds", "steps", "doubts", "is_unread", "was_reset", "last")
+    def _shown(self, values: np.ndarray, half: int) -> Tensor:
+        rows = values.reshape(len(values), 2, -1)[:, half]
+        return torch.from_numpy((rows if self._is_batch else rows[0]).copy()).to(self.dynamics.drift)
 
 
 class _Drifting(nn.Module):
@@ -290,6 +263,21 @@ class _Drifting(nn.Module):
         return self.function(state, action, *more, **named) + drift
 
 
+def _exact(values: Tensor) -> np.ndarray:
+    return checks.array(values).astype(float)
+
+
+def _finite(name: str, values: Tensor) -> np.ndarray:
+    if not np.isfinite(exact := _exact(values)).all():
+        raise ValueError(f"{name} gave NaN or infinity near the estimate")
+    return exact
+
+
+def _where(rows: np.ndarray, chosen: Belief, other: Belief) -> Belief:
+    mean = np.where(rows[:, None], chosen[0], other[0])
+    return mean, np.where(rows[:, None, None], chosen[1], other[1])
+
+
 def _whole(state: Tensor) -> Tensor:
     return state
 
@@ -299,21 +287,17 @@ def _checked_state(state: Any, model: nn.Module | None) -> Tensor:
     values = checks.tensor("state", state)
     if values.ndim not in (1, 2) or not values.numel() or not values.isfinite().all():
         raise ValueError(f"state must be finite, of shape (S,) or (B, S); got {state}")
-    own = [values] if isinstance(state, Tensor) else []
-    places = [
-        *(model.parameters() if model is not None else ()),
-        *(model.buffers() if model is not None else ()),
-        *own,
-    ]
+    places = [] if model is None else [*model.parameters(), *model.buffers()]
+    places += [values] * isinstance(state, Tensor)
     return values.to(next((x for x in places if x.is_floating_point()), torch.empty(0)))
 
 
-def _stds(name: str, value: Any, size: int | None, interval: str) -> Tensor:
-    stds = checks.tensor(name, value).to("cpu", torch.float64)
+def _stds(name: str, value: Any, size: int | None, interval: str) -> np.ndarray:
+    stds = _exact(checks.tensor(name, value))
     if stds.ndim > 1 or (size is not None and stds.shape not in ((), (size,))):
         raise ValueError(
             f"{name} must be a number, or one for each of {size or 'the'} variables; got {value}"
         )
     for std in stds.flatten().tolist():
         checks.number(name, std, interval)
-    return stds if size is None else stds.expand(size)
+    return stds if size is None else np.broadcast_to(stds, size)

@@ -90,7 +90,7 @@ def simulate(
     problem.check_fits(eager.device, eager.dtype, envs=rows)
     memory = eager.timeline.start(runner.keys(real.seed)[:1].repeat(rows, 1))
     on_the_way = deque(eager.timeline.recent(memory)[1:])
-    last, log, failed = None, [], False
+    last, log, failed, troubled = None, [], False, 0
     with real.running(state), tqdm(range(steps), leave=False, disable=None, delay=1) as times:
         for t in times:
             now = batch("context", context(t)) if callable(context) else now
@@ -101,17 +101,13 @@ def simulate(
             began = time.perf_counter()
             given = Given(tree_map(dense, seen), now if problem.names("context") else None)
             taken = runner.step(memory, given, Detail.VERDICT)
-            seconds, memory, failed = (
-                time.perf_counter() - began,
-                taken.shifted,
-                failed or taken.failed,
-            )
-            last = taken.action
+            log.append((taken.feasible, time.perf_counter() - began))
+            troubled = runner.heed(taken, memory, given, troubled)
+            memory, last, failed = taken.shifted, taken.action, failed or taken.failed
             if problem.delay:
                 on_the_way.append(last)
                 last = on_the_way.popleft()
             state = real.step(state, last, now, t)
-            log.append((taken.feasible, seconds))
             if real.is_over:
                 break
         states, actions, terms, limits, lasted = real.record(steps)

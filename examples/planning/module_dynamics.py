@@ -38,11 +38,9 @@ def solve(seed=0):
         (model(states, actions) - plant(states, actions)).square().mean().backward()
         optimizer.step()
 
-    planner = cem.Planner(model, cost, gym.spaces.Box(-1, 1, (1,)), horizon=12, seed=seed)
-    state = torch.zeros(2)
-    for _ in range(30):
-        state = plant(state, planner(state))
-    return abs(state[0].item() - 0.8)
+    planner = cem.Planner(model, cost, gym.spaces.Box(-1, 1, (1,)), horizon=12)
+    run = cem.simulate(planner, torch.zeros(2), 30, plant=plant, seed=seed)
+    return abs(run.states[-1, 0].item() - 0.8)
 
 
 def main():

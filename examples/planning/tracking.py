@@ -1,7 +1,5 @@
 """Follow a moving reference, with a late actuator that cannot jump."""
 
-from collections import deque
-
 import gymnasium as gym
 import torch
 
@@ -30,15 +28,12 @@ def solve(seed=0):
     """The RMS distance from the reference, once caught."""
     space = gym.spaces.Box(-3, 3, (2,))
     planner = cem.Planner(
-        dynamics, cost, space, horizon=HORIZON, delay=DELAY, max_change=1.0, seed=seed
+        dynamics, cost, space, horizon=HORIZON, delay=DELAY, max_change=1.0
     )
-    state, on_the_way, errors = torch.zeros(4), deque([torch.zeros(2)] * DELAY), []
-    for now in range(80):
-        reference = figure_eight(now + torch.arange(DELAY + HORIZON))
-        errors.append((state[:2] - reference[0]).square().sum())
-        on_the_way.append(planner(state, context=reference))
-        state = dynamics(state, on_the_way.popleft())
-    return torch.stack(errors[30:]).mean().sqrt().item()
+    ahead = torch.arange(DELAY + HORIZON)
+    run = cem.simulate(planner, torch.zeros(4), 80, lambda now: figure_eight(now + ahead), seed=seed)
+    errors = run.states[30:80, :2] - figure_eight(torch.arange(30, 80))
+    return errors.square().sum(1).mean().sqrt().item()
 
 
 def main():

@@ -58,13 +58,11 @@ class Joint(nn.Module):
 def read(folder):
     """Each log's training record, its test record, the rows given, its unit, and its physics."""
     tanks = np.genfromtxt(folder / "cascaded_tanks.csv", delimiter=",", skip_header=1).T
-    emps = [
-        np.genfromtxt(folder / f"emps_{x}.csv", delimiter=",", names=True)
-        for x in ("train", "test")
-    ]
+    paths = (folder / f"emps_{part}.csv" for part in ("train", "test"))
+    emps = [np.loadtxt(x, delimiter=",", skiprows=1, usecols=(5, 3)).T for x in paths]
     return {
         "Cascaded Tanks, V": (tanks[[0, 2]], tanks[[1, 3]], 50, 1, Tanks, [5.0, 5.0]),
-        "EMPS, mm": (*((x["u_in"], x["q_meas"]) for x in emps), 20, 125, Joint, [-1.0, 0.0]),
+        "EMPS, mm": (*emps, 20, 125, Joint, [-1.0, 0.0]),
     }
 
 

@@ -18,7 +18,7 @@ STORED = Path(__file__).parents[1] / "stored" / "identified_v1.pt"
 
 @pytest.fixture(autouse=True)
 def short_training(monkeypatch):
-    monkeypatch.setattr(black_box, "UPDATES", 150)
+    monkeypatch.setattr(black_box, "UPDATES", 200)
     monkeypatch.setattr(black_box, "STEPS", 12)
 
 
@@ -48,7 +48,9 @@ PLANTS = {
 
 
 @pytest.mark.parametrize("name", PLANTS)
-def test_it_runs_freely_on_a_new_record(name):
+def test_it_runs_freely_on_a_new_record(name, monkeypatch):
+    if name == "saturation":
+        monkeypatch.setattr(black_box, "UPDATES", 900)
     model = identify(steps(0), noisy(PLANTS[name](steps(0))), seed=0)
     assert share_missed(model, steps(1), PLANTS[name](steps(1))) < 0.12
     assert "not be trusted" not in model.report

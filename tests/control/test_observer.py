@@ -78,7 +78,7 @@ def test_it_stays_sound_with_a_sensor_that_is_far_better_than_float32():
 @pytest.mark.parametrize("settings", [{}, {"compile": True, "refine": 1}], ids=["eager", "native"])
 def test_a_steady_push_leaves_no_offset(settings):
     def cost(state, action, previous_action):
-        return state.square().sum(1) + 0.1 * (action - previous_action)[:, 0] ** 2
+        return state[:, 0] ** 2 + 0.1 * (action - previous_action)[:, 0] ** 2
 
     torch.manual_seed(0)
     pushes = torch.tensor([[0.5], [-0.3]])
@@ -89,7 +89,7 @@ def test_a_steady_push_leaves_no_offset(settings):
         run = cem.simulate(planner, [0.0, 0], 80, None, lambda x, u: slide(x, u + pushes), sense)
         return np.abs(run.states[:, 40:, 0].mean(1))
 
-    assert (offsets(None) > 0.05).all()
+    assert (offsets(None) > 0.03).all()
     assert (offsets(lambda x, u: observer(x[:, :1] + 0.01 * torch.randn(2, 1), u)) < 0.01).all()
     torch.testing.assert_close(observer.drift[:, 1:], 0.2 * pushes, atol=0.01, rtol=0)
     assert planner.engine == ("native" if settings else "eager")
@@ -128,14 +128,14 @@ def test_a_stored_one_goes_on_as_it_would_have():
 
 def test_it_warns_once_of_readings_that_contradict_it():
     observer = cem.Observer(linear, [0.0, 0])
-    with pytest.warns(UserWarning, match="contradict") as caught:
+    with pytest.warns(RuntimeWarning, match="contradict") as caught:
         for t in range(150):
             observer([(-1) ** t, 0], [0.0])
     assert len(caught) == 1
 
 
 def test_it_warns_once_of_a_drift_that_cannot_be_observed_and_never_chooses_one():
-    with pytest.warns(UserWarning, match="cannot be observed") as caught:
+    with pytest.warns(RuntimeWarning, match="cannot be observed") as caught:
         feed(cem.Observer(linear, [0.0, 0], measure=place, sensor_std=1, drift_std=1e-3), 0, 40)
     assert len(caught) == 1
     with warnings.catch_warnings():

@@ -42,7 +42,7 @@ def test_named_terms_plan_as_their_sum_does(compile):
 
 @ENGINES
 def test_a_warning_names_the_limit(compile):
-    with pytest.warns(UserWarning, match="speed") as caught:
+    with pytest.warns(RuntimeWarning, match="speed") as caught:
         drive(planner(cost=named, constraint=limits, compile=compile), torch.tensor([-3, 3.0]), 12)
     assert len(caught) == 1 and "walls" not in str(caught[0].message)
 
@@ -110,7 +110,7 @@ def test_a_row_that_turns_nan_ends_and_is_reported():
     def plant(state, action, t, env_index):
         return slide(state, action).masked_fill(((t == 2) & (env_index == 1))[:, None], torch.nan)
 
-    with pytest.warns(UserWarning, match="1 of 5 rows, first in row 1 at step 2"):
+    with pytest.warns(RuntimeWarning, match="1 of 5 rows, first in row 1 at step 2"):
         run = cem.simulate(planner(), STARTS, 5, plant=plant, num_envs=5)
     sound = cem.simulate(planner(), STARTS, 5, num_envs=5)
     assert run.states[1, 3:].isnan().all() and not run.feasible[1, 2:].any()
@@ -138,7 +138,7 @@ def test_bad_arguments_are_named():
     assert cem.simulate(rollout, START, 2, plant=slide).states.shape == (3, 2)
 
 
-@pytest.mark.filterwarnings("ignore:no plan")
+@pytest.mark.filterwarnings("ignore:no sampled plan")
 @pytest.mark.parametrize("envs", [None, 5])
 def test_the_picture_shows_the_run(envs):
     made = planner(cost=named, constraint=limits)

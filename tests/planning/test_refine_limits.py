@@ -78,8 +78,7 @@ def test_a_terminal_set_is_met(settings):
 @ENGINES
 def test_from_beyond_a_limit_it_returns_as_fast_as_it_can(compile):
     planner = cem.Planner(cart, to_two, (-1, 1), constraint=slow, compile=compile, **REFINED)
-    with pytest.warns(UserWarning, match="no plan"):
-        run = cem.simulate(planner, [-5.0, 1.05], 9)
+    run = cem.simulate(planner, [-5.0, 1.05], 9)
     np.testing.assert_allclose(run.states[1:, 1], [0.95, 0.85, 0.75, 0.65, 0.55] + [0.5] * 4, 2e-3)
     assert run.feasible.tolist() == [False] * 5 + [True] * 4
 
@@ -102,7 +101,7 @@ def test_an_unstable_plant_at_a_long_horizon_costs_what_riccati_says(compile, ho
 
 def test_without_refining_diverging_rollouts_get_advice_once():
     planner = cem.Planner(lambda x, u: 1.5 * x + u, lambda x, u: x[:, 0] ** 2, (-1, 1), horizon=60)
-    with pytest.warns(UserWarning, match="refine=1") as caught:
+    with pytest.warns(RuntimeWarning, match="refine=1") as caught:
         cem.simulate(planner, [0.1], 12)
     assert len(caught) == 1
 
@@ -213,7 +212,6 @@ def test_a_closed_loop_gradient_passes_through_the_previous_action():
     assert_right_gradient(loss, [0.5])
 
 
-@pytest.mark.filterwarnings("ignore:.*finite")
 def test_a_failed_environment_leaves_the_gradient_of_the_others():
     def gradient(middle):
         weight = torch.tensor(0.1, requires_grad=True)
@@ -221,4 +219,5 @@ def test_a_failed_environment_leaves_the_gradient_of_the_others():
         actions = planner(torch.full((3, 2), 0.2), torch.tensor([1, middle, 1]))
         return torch.autograd.grad(actions[[0, 2]].sum(), weight)[0].item()
 
-    assert gradient(-1.0) == pytest.approx(gradient(1.0)) != 0
+    with pytest.warns(RuntimeWarning, match="every rollout"):
+        assert gradient(-1.0) == pytest.approx(gradient(1.0)) != 0

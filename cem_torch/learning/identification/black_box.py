@@ -16,10 +16,11 @@ from cem_torch.learning.identification.window import Window
 from cem_torch.learning.network import Networks
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+NETWORK_ORDERS = (2, 6, 16)  # a short window suits a clean log, and a long one a noisy log
 LONGEST_DELAY = 60
 MEMBERS, HIDDEN = 4, 24
-STEPS, BATCH, UPDATES = 48, 32, 1200  # of a free run in training, such runs, and updates
-RATE, DECAY = 5e-3, 0.1
+STEPS, BATCH, UPDATES = 96, 32, 1200  # of a free run in training, such runs, and updates
+RATE, DECAY = 2e-2, 0.1
 WORTH_IT = 0.97  # the share of the error to which a larger form must bring it down
 STAGES = 5  # for the progress bar
 _LONGEST_RUN, _CHECKS = 1500, 6
@@ -29,11 +30,14 @@ def fit(
     records: list[Record], seed: int, tick: Callable[[], object]
 ) -> tuple[Window, Window, Window]:
     """The model, as fitted to all rows and to those that are not held out; and the linear one."""
-    early, (plain, *linear) = logs.early(records), linear_models(records)
+    early, plain = logs.early(records), best_linear(records)
     tick()
     # Noise biases a fit to single steps, and a fit to free runs undoes that.
-    orders = _orders_near([x.order for x in linear])
-    forms = [(plain, 0), *((x, MEMBERS) for x in linear if x.order in orders)]
+    forms = [(plain, 0)]
+    for order in sorted({min(n, _longest_order(early)) for n in NETWORK_ORDERS}):
+        # A window that spans a dead time with room to spare can find out by itself if it is one.
+        delays = [delay * (2 * delay > order) for delay in plain.delays]
+        forms.append((_least_squares(Window(plain.outputs, order, delays), early), MEMBERS))
     trained = [(_trained(start, members, early, seed), tick())[0] for start, members in forms]
     chosen = _best_of([plain, *trained], records)
     whole = _least_squares(Window(chosen.outputs, chosen.order, chosen.delays), records)
@@ -41,18 +45,13 @@ def fit(
     return min(whole, chosen, key=lambda x: _error(x, records)), chosen, plain
 
 
-def linear_models(records: list[Record]) -> list[Window]:
-    """The best one by least squares, and then one of each order with the same dead time."""
-    early = logs.early(records)
-    lengths, columns = [len(x.inputs) for x in early], sum(x.shape[1] for x in early[0])
-    most = max(1, min(sum(lengths) // (5 * columns), min(lengths) // 3))
-    found, outputs = _delays(early, min(4, most)), early[0].outputs.shape[1]
-    shapes = [
-        (n, [*x]) for n in ORDERS if n <= most for x in dict.fromkeys([found, (0,) * len(found)])
-    ]
-    windows = [_least_squares(Window(outputs, *shape), early) for shape in shapes]
-    best = _best_of(windows, records)
-    return [best, *(x for x in windows if x.delays == best.delays)]
+def best_linear(records: list[Record]) -> Window:
+    """By least squares, of any order, with or without a dead time."""
+    early, outputs = logs.early(records), records[0].outputs.shape[1]
+    found = _delays(early, min(4, most := _longest_order(early)))
+    delays = dict.fromkeys([found, (0,) * len(found)])
+    windows = [Window(outputs, n, [*x]) for n in ORDERS if n <= most for x in delays]
+    return _best_of([_least_squares(window, early) for window in windows], records)
 
 
 @torch.no_grad()
@@ -79,13 +78,13 @@ def _best_of(windows: list[Window], records: list[Record]) -> Window:
     return best
 
 
-def _orders_near(orders: list[int]) -> set[int]:
-    """A short window suits a network where the log is clean, and a long one where it is not."""
-    return {max(n for n in orders if n <= most) for most in (2, 6, 16)}
+def _longest_order(records: list[Record]) -> int:
+    lengths, columns = [len(x.inputs) for x in records], sum(x.shape[1] for x in records[0])
+    return max(1, min(sum(lengths) // (5 * columns), min(lengths) // 3))
 
 
 def _delays(records: list[Record], order: int) -> tuple[int, ...]:
-    """Each input's dead time: the longest that explains single steps nearly as well as any."""
+    """Each input's dead time: the one that best explains single steps."""
     delays, outputs = [0] * records[0].inputs.shape[1], records[0].outputs.shape[1]
     longest = min(LONGEST_DELAY, min(len(record.inputs) for record in records) // 5)
     for i in range(len(delays)):

@@ -1,6 +1,7 @@
 """From a log to a model, with a report on how far it can be trusted."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,9 @@ def identify(
     (records, names), seed = logs.read(inputs, outputs), checks.seed(seed)
     if dynamics is None and not (measure is None and start is None):
         raise ValueError("measure and start describe the state of dynamics, and none were given")
-    with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"):
+    # A default device slows every operation, so one is set only to undo another.
+    host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.inference_mode(False), torch.enable_grad(), host:
         model = Identified(dynamics=dynamics, measure=measure)
         model.names, model.sizes = names, [x.shape[1] for x in records[0]]
         total = black_box.STAGES if dynamics is None else 2 * physics.MOST_TRIALS
@@ -74,7 +77,7 @@ def _with_physics(model: Identified, records: list[Record], start: Tensor, tick:
     runs, fitted, whole = physics.fit(form, records, tick)
     model.given = min(physics.GIVEN, len(records[0].inputs) // 4)
     held_out = [run[end:] for run, end in zip(runs, logs.split(records), strict=True)]
-    lines = _verdict(model, records, held_out, black_box.linear_models(records)[0])
+    lines = _verdict(model, records, held_out, black_box.best_linear(records))
     if not fitted.has_converged:
         lines.append(f"The fit stopped after {physics.MOST_TRIALS} trials; fit again to go on.")
     labels = [

@@ -89,10 +89,15 @@ class Runner:
         """The one place where a step changes the planner, so that a failed step changes nothing."""
         if taken.failed:
             self.warn_of_failure()
-        self._troubled = self._troubled + 1 if taken.trouble and not taken.failed else 0
-        if self._troubled == _PATIENCE:
-            self._advise(taken.trouble & ~self._advised, given)
+        self._troubled = self.heed(taken, self.memory, given, self._troubled)
         self.memory = taken.shifted
+
+    def heed(self, taken: Step, memory: Any, given: Given, troubled: int) -> int:
+        """The troubled steps in a row, with this one. Too many of them bring advice."""
+        troubled = troubled + 1 if taken.trouble and not taken.failed else 0
+        if troubled == _PATIENCE:
+            self._advise(taken.trouble & ~self._advised, memory, given)
+        return troubled
 
     def warn_of_failure(self) -> None:
         cause = "every rollout had a NaN or infinite cost"
@@ -149,7 +154,7 @@ class Runner:
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), memory
             )
 
-    def _advise(self, trouble: int, given: Given) -> None:
+    def _advise(self, trouble: int, memory: Any, given: Given) -> None:
         self._advised |= trouble
         if trouble & DIVERGING:
             checks.warn(
@@ -158,7 +163,7 @@ class Runner:
             )
         elif trouble & INFEASIBLE:
             with self.eager.evaluating():
-                limits = self.eager.outcome(self.unpacked(), given)[1].named[1]
+                limits = self.eager.outcome(self.eager.unpack(memory), given)[1].named[1]
             name = max(limits, key=lambda x: float(limits[x].clamp(min=0).nansum()))
             what = "the constraint" if name == "constraint" else f"the limit {name!r}"
             checks.warn(

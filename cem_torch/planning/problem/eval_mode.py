@@ -24,10 +24,14 @@ _ABSENT = object()
 @contextlib.contextmanager
 def eval_mode(functions: list[UserFunction]) -> Iterator[None]:
     """Within it there are no gradients, and the functions run on twins."""
-    twins = _Twins([f.module for f in functions if f.module is not None])
+    if not (modules := [f.module for f in functions if f.module is not None]):
+        with torch.no_grad():
+            yield
+        return
+    twins = _Twins(modules)
     originals = [f.function for f in functions]
     try:
-        for function in functions if twins.pairs else ():
+        for function in functions:
             function.function = twins.of(function.function)
         with torch.no_grad():
             yield
