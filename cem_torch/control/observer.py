@@ -236,7 +236,9 @@ class Observer(nn.Module):
 
     def _shown(self, values: np.ndarray, half: int) -> Tensor:
         rows = values.reshape(len(values), 2, -1)[:, half]
-        return torch.from_numpy((rows if self._is_batch else rows[0]).copy()).to(self.dynamics.drift)
+        return torch.from_numpy((rows if self._is_batch else rows[0]).copy()).to(
+            self.dynamics.drift
+        )
 
 
 class _Drifting(nn.Module):

@@ -27,11 +27,11 @@ def figure_eight(steps):
 def solve(seed=0):
     """The RMS distance from the reference, once caught."""
     space = gym.spaces.Box(-3, 3, (2,))
-    planner = cem.Planner(
-        dynamics, cost, space, horizon=HORIZON, delay=DELAY, max_change=1.0
-    )
+    planner = cem.Planner(dynamics, cost, space, horizon=HORIZON, delay=DELAY, max_change=1.0)
     ahead = torch.arange(DELAY + HORIZON)
-    run = cem.simulate(planner, torch.zeros(4), 80, lambda now: figure_eight(now + ahead), seed=seed)
+    run = cem.simulate(
+        planner, torch.zeros(4), 80, lambda now: figure_eight(now + ahead), seed=seed
+    )
     errors = run.states[30:80, :2] - figure_eight(torch.arange(30, 80))
     return errors.square().sum(1).mean().sqrt().item()
 

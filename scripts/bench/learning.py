@@ -124,7 +124,9 @@ def report(folder, names):
             row += [f"{gains.mean():+.3g} ± {2 * gains.std(ddof=1) / len(gains) ** 0.5:.2g}"]
         growth = np.median(seconds[: len(ours), -1] / seconds[: len(ours), -2])
         compared.append(f"| {' | '.join(row)} | {growth:.2f} |")
-    print("\n| Task | Policy at a third | Planning adds | Policy at the end | Planning adds |", end="")
+    print(
+        "\n| Task | Policy at a third | Planning adds | Policy at the end | Planning adds |", end=""
+    )
     print(" Time of the last stage over the one before |", *compared, sep="\n")
 
 
@@ -170,7 +172,9 @@ def knowledge(seeds):
             table.append(
                 [returns("Pendulum-v1", learner.learn(n), learner.reset, 0.5) for n in (250, 150)]
             )
-        print(" and ".join(names) or "nothing", np.median(np.mean(table, -1), 0).round(), flush=True)
+        print(
+            " and ".join(names) or "nothing", np.median(np.mean(table, -1), 0).round(), flush=True
+        )
 
 
 def main():

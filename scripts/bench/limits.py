@@ -39,7 +39,10 @@ def reactor():
         side = 9.043e9 * m.exp(-8560 / (inside + 273.15)) * feed**2
         passed = 866.88 * (inside - jacket)
         released = 41.85 * side + main * (11 * product - 4.2 * feed) - passed / 10.01
-        amounts = [flow * (5.1 - feed) - main * feed - side, main * (feed - product) - flow * product]
+        amounts = [
+            flow * (5.1 - feed) - main * feed - side,
+            main * (feed - product) - flow * product,
+        ]
         return [*amounts, flow * (130 - inside) + released / 2.812, (cooling + passed) / 10]
 
     def cost(x, u):
@@ -187,7 +190,9 @@ def solver(plant, name):
     def control(state):
         found = solve(p=state, lbg=floor, ubg=0, **guess)
         values = found["x"].full()[:, 0]
-        guess.update(x0=np.append(values[len(first) :], values[-len(first) :]), lam_g0=found["lam_g"])
+        guess.update(
+            x0=np.append(values[len(first) :], values[-len(first) :]), lam_g0=found["lam_g"]
+        )
         return values[size : len(first)]
 
     return control
@@ -212,7 +217,10 @@ def main():
     parser.add_argument("--plants", nargs="*", choices=PLANTS, default=PLANTS)
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     args = parser.parse_args()
-    print("| Plant | Horizon | Cost over IPOPT's | Violation | IPOPT, ms | Time over IPOPT's |", end="")
+    print(
+        "| Plant | Horizon | Cost over IPOPT's | Violation | IPOPT, ms | Time over IPOPT's |",
+        end="",
+    )
     print(" Over Fatrop's |")
     for name in args.plants:
         plant = PLANTS[name]

@@ -78,7 +78,9 @@ def test_every_container_gives_the_same_model(monkeypatch):
 
 def test_a_log_that_explains_nothing_is_not_trusted_and_no_worse_than_linear():
     report = identify(steps(0), pd.Series(lag(steps(5, hold=1)), name="level"), seed=0).report
-    own, linear = map(float, re.search(r"is ([\d.]+)\. A linear model's is ([\d.]+),", report).groups())
+    own, linear = map(
+        float, re.search(r"is ([\d.]+)\. A linear model's is ([\d.]+),", report).groups()
+    )
     assert "should not be trusted for level" in report and own <= 1.02 * linear
 
 
@@ -161,7 +163,9 @@ def test_from_a_log_to_a_controller_with_no_offset(has_physics, tmp_path):
     for _ in range(150):
         if has_physics:
             state = Spring(2.0, 0.5)(state, actions[-1] + 0.2).detach()
-        readings.append(state[0, 0].item() if has_physics else lag([*actions, 0], delay=2)[-1] + 0.2)
+        readings.append(
+            state[0, 0].item() if has_physics else lag([*actions, 0], delay=2)[-1] + 0.2
+        )
         actions.append(planner(observer(readings[-1:], actions[-1:])).item())
     assert planner.engine == "native" and np.mean(readings[-30:]) == pytest.approx(0.2, abs=0.005)
     planner.export(tmp_path, observer.state)

@@ -46,7 +46,10 @@ def test_it_is_the_kalman_filter_on_a_linear_plant_with_gaps():
         reads = np.eye(2, 4)[has]
         spread = reads @ covariance @ reads.T + np.diag(sensor[has] ** 2)
         gain = covariance @ reads.T @ np.linalg.inv(spread)
-        mean, covariance = mean + gain @ (reading[has] - reads @ mean), covariance - gain @ reads @ covariance
+        mean, covariance = (
+            mean + gain @ (reading[has] - reads @ mean),
+            covariance - gain @ reads @ covariance,
+        )
         estimate = observer(np.where(has, reading, np.nan), action)
         np.testing.assert_allclose(np.append(estimate, observer.drift), mean, atol=1e-9)
         np.testing.assert_allclose(observer.std, covariance.diagonal()[:2] ** 0.5, 1e-8)
@@ -56,7 +59,9 @@ def test_its_std_covers_the_error_on_a_nonlinear_plant():
     torch.manual_seed(0)
     guess = torch.tensor([2.0, 0]).repeat(400, 1)
     stds = {"sensor_std": 0.05, "process_std": 0.01, "drift_std": [0, 1e-3]}
-    observer = cem.Observer(swing, guess, measure=lambda x: torch.stack([x[:, 0].sin(), x[:, 0].cos()], 1), **stds)
+    observer = cem.Observer(
+        swing, guess, measure=lambda x: torch.stack([x[:, 0].sin(), x[:, 0].cos()], 1), **stds
+    )
     state, drift, action = guess + 0.1 * torch.randn(400, 2), 0.1 * torch.randn(400), None
     for _ in range(60):
         readings = torch.stack([state[:, 0].sin(), state[:, 0].cos()], 1)
@@ -147,7 +152,11 @@ def test_it_warns_once_of_a_drift_that_cannot_be_observed_and_never_chooses_one(
 def test_a_failed_call_changes_nothing():
     observer, untouched = made(), made()
     feed(observer, 0, 3), feed(untouched, 0, 3)
-    for match, call in {"reading must have shape": ([1.0, 2], [0.0]), "finite": ([np.inf], [0.0]), "NaN": ([0.0], [np.nan])}.items():
+    for match, call in {
+        "reading must have shape": ([1.0, 2], [0.0]),
+        "finite": ([np.inf], [0.0]),
+        "NaN": ([0.0], [np.nan]),
+    }.items():
         with pytest.raises(ValueError, match=match):
             observer(*call)
     assert np.array_equal(feed(observer, 3, 5), feed(untouched, 3, 5))

@@ -91,7 +91,9 @@ def test_a_row_depends_on_no_other(compile, own):
     assert every.states.shape == (5, 7, 2) and every.actions.shape == (5, 6, 1)
     torch.testing.assert_close(some.states, every.states[[3, 0, 1]])
     if "refine" not in own:
-        assert not torch.equal(cem.simulate(made, STARTS, 6, num_envs=5, seed=1).states, every.states)
+        assert not torch.equal(
+            cem.simulate(made, STARTS, 6, num_envs=5, seed=1).states, every.states
+        )
 
 
 def test_the_planner_sees_what_is_sensed():

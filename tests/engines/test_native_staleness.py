@@ -217,7 +217,7 @@ def test_a_counter_beside_the_model_does_not_cost_it_the_native_engine():
     log = {"steps": 0, "weight": 1.0}
     made = weighted(lambda: log["weight"], True)
     with pytest.warns(RuntimeWarning, match="an item of log, which keeps changing") as caught:
-        for log["steps"] in range(20):  # noqa: B020
+        for log["steps"] in range(20):
             made(START)
     assert len(caught) == 1 and made.engine == "native"
 

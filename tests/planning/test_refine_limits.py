@@ -202,7 +202,11 @@ def test_gradients_of_a_plan_at_an_active_limit(field):
 
 def test_a_closed_loop_gradient_passes_through_the_previous_action():
     def loss(weight):
-        planner = layer(lambda x, u, previous_action: x.square().sum(1) + weight * (u - previous_action)[:, 0] ** 2)
+        planner = layer(
+            lambda x, u, previous_action: (
+                x.square().sum(1) + weight * (u - previous_action)[:, 0] ** 2
+            )
+        )
         state, action = torch.tensor([0.6, 0.1]).double(), None
         for _ in range(4):
             action = planner(state, applied=action)
@@ -215,7 +219,12 @@ def test_a_closed_loop_gradient_passes_through_the_previous_action():
 def test_a_failed_environment_leaves_the_gradient_of_the_others():
     def gradient(middle):
         weight = torch.tensor(0.1, requires_grad=True)
-        planner = layer(lambda x, u, context: x.square().sum(1) + weight * (u[:, 0] ** 2 + context.sqrt() * x[:, 0]), num_envs=3)
+        planner = layer(
+            lambda x, u, context: (
+                x.square().sum(1) + weight * (u[:, 0] ** 2 + context.sqrt() * x[:, 0])
+            ),
+            num_envs=3,
+        )
         actions = planner(torch.full((3, 2), 0.2), torch.tensor([1, middle, 1]))
         return torch.autograd.grad(actions[[0, 2]].sum(), weight)[0].item()
 

@@ -19,10 +19,11 @@ ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 NETWORK_ORDERS = (2, 6, 16)  # a short window suits a clean log, and a long one a noisy log
 LONGEST_DELAY = 60
 MEMBERS, HIDDEN = 4, 24
-STEPS, BATCH, UPDATES = 96, 32, 1200  # of a free run in training, such runs, and updates
+STEPS, BATCH, UPDATES = 96, 32, 1000  # of a free run in training, such runs, and updates
 RATE, DECAY = 2e-2, 0.1
 WORTH_IT = 0.97  # the share of the error to which a larger form must bring it down
-STAGES = 5  # for the progress bar
+FAR_BETTER = 0.5  # the same for a network that sees the inputs
+STAGES = 6  # for the progress bar
 _LONGEST_RUN, _CHECKS = 1500, 6
 
 
@@ -33,15 +34,25 @@ def fit(
     early, plain = logs.early(records), best_linear(records)
     tick()
     # Noise biases a fit to single steps, and a fit to free runs undoes that.
-    forms = [(plain, 0)]
+    starts = {plain: plain}  # of each trained form
+
+    def trained(start: Window, seen: int) -> Window:
+        starts[form := _trained(start, seen, early, seed)] = start
+        tick()
+        return form
+
+    trained(plain, 0)
     for order in sorted({min(n, _longest_order(early)) for n in NETWORK_ORDERS}):
         # A window that spans a dead time with room to spare can find out by itself if it is one.
         delays = [delay * (2 * delay > order) for delay in plain.delays]
-        forms.append((_least_squares(Window(plain.outputs, order, delays), early), MEMBERS))
-    trained = [(_trained(start, members, early, seed), tick())[0] for start, members in forms]
-    chosen = _best_of([plain, *trained], records)
+        trained(_least_squares(Window(plain.outputs, order, delays), early), order * plain.outputs)
+    # Those are all linear in the inputs, so they also hold for inputs that the log lacks.
+    # A network that sees the inputs does not, and has to be far better.
+    chosen, start = _best_of([*starts], records), starts[_best_of([*starts][2:], records)]
+    chosen = _best_of([chosen, trained(start, len(start.centre))], records, FAR_BETTER)
     whole = _least_squares(Window(chosen.outputs, chosen.order, chosen.delays), records)
-    whole = whole if chosen is plain else _trained(whole, chosen.members, records, seed)
+    if chosen is not plain:
+        whole = _trained(whole, chosen.layers[0] if chosen.members else 0, records, seed)
     return min(whole, chosen, key=lambda x: _error(x, records)), chosen, plain
 
 
@@ -69,11 +80,11 @@ def noise(window: Window, records: list[Record]) -> tuple[np.ndarray, np.ndarray
     return size, size / 2
 
 
-def _best_of(windows: list[Window], records: list[Record]) -> Window:
+def _best_of(windows: list[Window], records: list[Record], share: float = WORTH_IT) -> Window:
     """The earlier ones are the simpler."""
     best, least = windows[0], np.inf
     for window in windows:
-        if (error := _error(window, records)) < WORTH_IT * least:
+        if (error := _error(window, records)) < share * least:
             best, least = window, error
     return best
 
@@ -89,7 +100,7 @@ def _delays(records: list[Record], order: int) -> tuple[int, ...]:
     longest = min(LONGEST_DELAY, min(len(record.inputs) for record in records) // 5)
     for i in range(len(delays)):
         errors = []
-        for delays[i] in range(longest + 1):  # noqa: B020
+        for delays[i] in range(longest + 1):
             features, changes = _steps(Window(outputs, order, [*delays]), records, order + longest)
             features = (features - features.mean(0)) / features.std(0).clamp(min=1e-300)
             changes = (changes - changes.mean(0)) / changes.std(0).clamp(min=1e-300)
@@ -140,14 +151,12 @@ def _least_squares(window: Window, records: list[Record]) -> Window:
     return window
 
 
-def _trained(start: Window, members: int, records: list[Record], seed: int) -> Window:
-    """Trained on short free runs, in units in which the outputs have a std of 1."""
+def _trained(start: Window, seen: int, records: list[Record], seed: int) -> Window:
+    """Trained on short free runs, with networks on the first `seen` features if there are any."""
     generator, window = torch.Generator("cpu").manual_seed(seed), copy.deepcopy(start)
-    if members:
-        window.members, window.hidden = members, HIDDEN
-        window.networks = Networks(
-            members, [len(window.centre), HIDDEN, window.outputs], generator
-        ).double()
+    if seen:
+        window.members, window.layers = MEMBERS, [seen, HIDDEN]
+        window.networks = Networks(MEMBERS, [seen, HIDDEN, window.outputs], generator).double()
         window.networks.layers[-1].weight.data.zero_()
     pasts = [np.concatenate(x) for x in zip(*map(window.pasts, records), strict=True)]
     measured = logs.joined(records).outputs
@@ -180,7 +189,7 @@ def _trained(start: Window, members: int, records: list[Record], seed: int) -> W
     )
 
     def loss(outputs: Tensor, taps: Tensor, wanted: Tensor, weights: Tensor) -> Tensor:
-        run = single.run(outputs.expand(members or 1, -1, -1), taps, is_shared=False)
+        run = single.run(outputs.expand(window.members or 1, -1, -1), taps, is_shared=False)
         return (((run - wanted) * weights).square().mean((0, 2)) + 1e-12).log().sum()
 
     def batch() -> list[Tensor]:

@@ -51,7 +51,7 @@ def identify(
     with torch.inference_mode(False), torch.enable_grad(), host:
         model = Identified(dynamics=dynamics, measure=measure)
         model.names, model.sizes = names, [x.shape[1] for x in records[0]]
-        total = black_box.STAGES if dynamics is None else 2 * physics.MOST_TRIALS
+        total = black_box.STAGES if dynamics is None else 3 * physics.MOST_TRIALS
         with tqdm(total=total, desc="fitting", leave=False, disable=None) as bar:
             if dynamics is None:
                 _without_equations(model, records, seed, bar.update)

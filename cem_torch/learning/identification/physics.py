@@ -67,6 +67,7 @@ class Physics(nn.Module):
 class Fitted(NamedTuple):
     values: np.ndarray  # the parameters, and then each run's start
     errors: np.ndarray  # their standard errors; infinite where the log does not determine one
+    cost: float
     has_converged: bool
 
 
@@ -135,10 +136,11 @@ class Runs:
                 ftol=1e-6,
                 max_nfev=MOST_TRIALS,
             )
-            self._set(found.x)
+            self.set(found.x)
         return Fitted(
             found.x,
             _standard_errors(found.jac, found.fun, self.measured.shape[2]),
+            found.cost,
             found.status > 0,
         )
 
@@ -176,7 +178,7 @@ class Runs:
                 module.training = was_training
 
     @torch.no_grad()
-    def _set(self, values: np.ndarray) -> None:
+    def set(self, values: np.ndarray) -> None:
         sizes = [x.numel() for x in self.parameters]
         for own, new in zip(
             self.parameters, torch.from_numpy(values[: self.count]).split(sizes), strict=False
@@ -186,7 +188,7 @@ class Runs:
     @torch.no_grad()
     def _states(self, values: np.ndarray) -> Tensor:
         """(T, R, S)"""
-        self._set(values)
+        self.set(values)
         if not np.array_equal(values, self._last[0]):
             like = self.physics.start
             states = [torch.tensor(values[self.count :]).view(len(self.records), -1).to(like)]
@@ -215,10 +217,10 @@ class Runs:
         for i, value in enumerate(values[: self.count]):
             sides, nudge = [], share * (abs(value) or 1e-2)
             for sign in (1, -1):
-                self._set(values + sign * nudge * (np.arange(len(values)) == i))
+                self.set(values + sign * nudge * (np.arange(len(values)) == i))
                 sides.append(results(flat))
             columns.append((sides[0] - sides[1]) / (2 * nudge))
-        self._set(values)
+        self.set(values)
         for nudge in (share * flat.abs().mean(0).nan_to_num(1, 1).clamp(min=1e-3)).diag():
             columns.append(
                 (results(flat + nudge) - results(flat - nudge)) / (2 * float(nudge.sum()))
@@ -277,9 +279,10 @@ def fit(
         runs = [
             x[: len(y.inputs)] for x, y in zip(whole.outputs(first.values), records, strict=True)
         ]
-        fitted = whole.solve(
-            first.values if np.isfinite(np.concatenate(runs)).all() else guess, tick=tick
-        )
+        # Friction and the like make many shallow minima, so both starts are tried.
+        starts = [guess, first.values] if np.isfinite(np.concatenate(runs)).all() else [guess]
+        fitted = min((whole.solve(x, tick=tick) for x in starts), key=lambda x: x.cost)
+        whole.set(fitted.values)
     except BaseException:
         physics.load_state_dict(before)
         raise

@@ -21,7 +21,9 @@ class Window(nn.Module):
 
     Args:
         delays: Each input's dead time, in steps.
-        members, hidden: Of the networks. With no members it is linear.
+        layers: The sizes of the networks' input and hidden layer, or none for a linear model. The
+            input is the first so many features.
+        members: How many networks there are.
     """
 
     centre: Tensor
@@ -30,11 +32,11 @@ class Window(nn.Module):
     unit: Tensor
 
     def __init__(
-        self, outputs: int, order: int, delays: list[int], members: int = 0, hidden: int = 0
+        self, outputs: int, order: int, delays: list[int], layers: Any = (), members: int = 0
     ) -> None:
         super().__init__()
         self.outputs, self.order, self.delays = outputs, order, delays
-        self.members, self.hidden, self.reach = members, hidden, order + max(delays)
+        self.layers, self.members, self.reach = [*layers], members, order + max(delays)
         size = order * (outputs + len(delays))
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
@@ -42,10 +44,10 @@ class Window(nn.Module):
         self.register_buffer("unit", torch.ones(outputs))  # of a change that the rest adds
         generator = torch.Generator("cpu").manual_seed(0)
         self.linear = Networks(1, [size, outputs], generator)
-        self.networks = Networks(members, [size, hidden, outputs], generator) if members else None
+        self.networks = Networks(members, [*layers, outputs], generator) if members else None
 
     def shape(self) -> dict[str, Any]:
-        return {x: getattr(self, x) for x in ("outputs", "order", "delays", "members", "hidden")}
+        return {x: getattr(self, x) for x in ("outputs", "order", "delays", "layers", "members")}
 
     def forward(self, state: Tensor, action: Tensor) -> Tensor:
         size, count = self.order * self.outputs, action.shape[1]
@@ -63,7 +65,9 @@ class Window(nn.Module):
         whitened = features.flatten(0, 1)[None].bmm(self.whitening[None])
         change = self.linear(whitened).view(*features.shape[:2], -1)
         if self.networks is not None:
-            change = change + self.networks(features.expand(self.members, -1, -1))
+            change = change + self.networks(
+                features[..., : self.layers[0]].expand(self.members, -1, -1)
+            )
         return change * self.unit
 
     def features(self, outputs: Tensor, taps: Tensor) -> Tensor:
