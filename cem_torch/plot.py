@@ -184,6 +184,8 @@ def run(run: Run) -> Any:
     for ax, (title, values) in zip(axes, panels, strict=True):
         curves = [*_columns(title, values, is_batch)]
         for i, (name, rows) in enumerate(curves):
+            if title == "action":  # the last one is held for its step too
+                rows = np.hstack([rows, rows[:, -1:]])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # every row may have ended
                 low, middle, high = np.nanpercentile(rows, [10, 50, 90], 0)

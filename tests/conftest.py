@@ -18,6 +18,13 @@ def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device
 
 
+@pytest.fixture
+def short_training(monkeypatch):
+    """`identify` trains its networks on fewer and shorter runs."""
+    monkeypatch.setattr("cem_torch.learning.identification.black_box.UPDATES", 200)
+    monkeypatch.setattr("cem_torch.learning.identification.black_box.STEPS", 12)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def cache(tmp_path_factory):
     """The native engine builds everything anew, and leaves nothing in the user's own cache."""

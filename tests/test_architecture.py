@@ -58,7 +58,10 @@ def test_inside_planning_the_top_holds_what_users_hold_and_imports_point_down():
 
 
 def test_no_module_that_the_import_loads_takes_a_private_part_of_torch():
-    program = "import sys, cem_torch; print(*(x.__file__ for x in map(sys.modules.get, [*sys.modules]) if x.__name__.startswith('cem_torch')))"
+    program = (
+        "import sys, cem_torch\n"
+        "print(*(x.__file__ for name, x in sys.modules.items() if name.startswith('cem_torch')))"
+    )
     for path in subprocess.check_output([sys.executable, "-c", program], text=True).split():
         top = (x for x in ast.parse(Path(path).read_text()).body if isinstance(x, ast.ImportFrom))
         assert not [x.module for x in top if re.match(r"torch.*\._", x.module)], path

@@ -82,6 +82,14 @@ def test_a_planner_of_version_1_continues_as_it_did_given_the_std_it_had():
     torch.testing.assert_close(step(), stored["next"], atol=1e-4, rtol=1e-4)
 
 
+def test_a_planner_of_version_2_opens_whole_and_continues_as_it_did():
+    stored, (made, step) = load("planner", 2), a_planner(seed=1)
+    made.load_state_dict(stored["state"])
+    before, after = (marked(x)["memory"] for x in (stored["state"], made.state_dict()))
+    torch.testing.assert_close(after[: len(before)], before, atol=0, rtol=0)
+    torch.testing.assert_close(step(), stored["next"], atol=1e-4, rtol=1e-4)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_newer_version_is_refused(kind):
     made, _ = KINDS[kind](seed=0)

@@ -58,7 +58,7 @@ _WRAPPERS = {
     staticmethod: ("__func__",),
     classmethod: ("__func__",),
     slice: ("start", "stop", "step"),
-    type(namedtuple("Pair", "first").first): (),
+    type(vars(namedtuple("Pair", "first"))["first"]): (),
 }
 _OF_FUNCTIONS = ("__code__", "__defaults__", "__kwdefaults__")
 _OF_EXTENSIONS = (
@@ -127,9 +127,9 @@ class Reads:
                     return label
                 self._holders[id(new)] += self._holders.pop(id(old))
             self._values = values
-        for array, contents, label in self._arrays:
+        for array, contents, name in self._arrays:
             if _contents_of(array) != contents:
-                return label
+                return name
         return None
 
     def _now(self) -> list[Any]:

@@ -103,7 +103,8 @@ class Text:
                     " Fixed;",
                 ),
                 block(
-                    "static void prepare(Fixed *f, const void *const *tensors, int group, int variant)",
+                    "static void prepare(Fixed *f, const void *const *tensors,"
+                    " int group, int variant)",
                     [
                         "f->tensors = tensors, f->group = group, f->variant = variant;",
                         "f->outside = splat_bool(false);",

@@ -121,8 +121,8 @@ class Observer(nn.Module):
         `state` is the new guess, by default the first. Their next `last_action` is not used.
         """
         shape = (len(self._start),) if self._is_batch else ()
-        rows = checks.mask(torch.ones(shape, dtype=torch.bool) if mask is None else mask, shape)
-        rows, start = checks.array(rows).reshape(-1), self._start
+        marks = checks.mask(torch.ones(shape, dtype=torch.bool) if mask is None else mask, shape)
+        rows, start = checks.array(marks).reshape(-1), self._start
         if state is not None:
             start = _exact(_checked_state(state, None))
             if start.shape not in (self._start.shape[1:], (*shape, self._start.shape[1])):
@@ -245,6 +245,7 @@ class _Drifting(nn.Module):
     """Dynamics plus a drift (B, S). For a batch, it names `env_index` to find each row's own."""
 
     drift: Tensor
+    function: Callable[..., Tensor]
 
     def __init__(self, function: Callable[..., Tensor], drift: Tensor, is_batch: bool) -> None:
         super().__init__()

@@ -113,10 +113,10 @@ def simulate(
         states, actions, terms, limits, lasted = real.record(steps)
     if failed:
         runner.warn_of_failure()
-    feasible, took = zip(*log, strict=True)
-    feasible = torch.stack([*feasible, *feasible[-1:] * (steps - len(log))], 1)
+    flags, took = zip(*log, strict=True)
+    feasible = torch.stack([*flags, *flags[-1:] * (steps - len(log))], 1)
     costs = sum(terms.values()) if terms else None
-    fields = shown((states, actions, costs, terms, limits, feasible & lasted))
+    fields: Any = shown((states, actions, costs, terms, limits, feasible & lasted))
     space = eager.timeline.actions
     bounds = tuple(side.view(space.shape) for side in (space.low, space.high))
     fields += torch.tensor([*took, *[0.0] * (steps - len(log))], device="cpu"), bounds

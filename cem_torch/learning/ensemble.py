@@ -121,7 +121,7 @@ class Ensemble(nn.Module):
         stored = storage.pack("Ensemble", format_version=version, discrete_actions=bool(discrete))
         storage.check("Ensemble", stored, discrete_actions=self._actions.discrete)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:  # type: ignore[override]
         """Format version 1 knew no angles."""
         if (extra := state.get(f"{prefix}_extra_state")) is not None and extra[0] == 1:
             for name, _ in self._angles.named_buffers():
@@ -154,7 +154,8 @@ class Ensemble(nn.Module):
         ending = (logits[..., 1] - logits[..., 0]).sigmoid() if self._learns_ending else None
         reward = None
         if self.learns_reward:
-            reward = rewards[..., 0] if ending is None else torch.lerp(*rewards.unbind(-1), ending)
+            reward = rewards[..., 0]
+            reward = reward if ending is None else reward.lerp(rewards[..., 1], ending)
         return self._reached(base, change, noise), reward, ending
 
     def _features(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:

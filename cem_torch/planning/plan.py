@@ -35,8 +35,8 @@ class Plan:
         gains: With `refine`, (H, actions, state variables). In a state x near `states[t]`, the
             best action is `actions[t] + gains[t] @ (x - states[t])`. The variables are the state's
             floating-point numbers, flattened. None with `from_rollout`, or more than 128 of them.
-        terms: The cost of each step by name, (H,) each, discounted. With the terminal cost, they add
-            up to `cost`, or to the particles' mean. A cost that names none is "cost".
+        terms: The cost of each step by name, (H,) each, discounted. With the terminal cost, they
+            add up to `cost`, or to the particles' mean. A cost that names none is "cost".
         limits: The constraint's values by name, (H, ...) each, of the worst particle.
         sampled_feasible: With `samples=True`, which rollouts were finite and kept the constraint.
     """

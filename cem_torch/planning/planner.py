@@ -313,7 +313,7 @@ class Planner(nn.Module):
         self._runner.compile(options or True)
 
     def _with_gradients(self, fields: Any, taken: Step, given: Given, inputs: Any) -> Any:
-        """`inputs` are the state, the context and `applied`, with the graphs that they came with."""
+        """`inputs` are the state, the context and `applied`, each with its own graph."""
         assert taken.details is not None
         eager = self._runner.eager
         state, context, applied = tree_map(attached, (*given[:2], given.applied), inputs)

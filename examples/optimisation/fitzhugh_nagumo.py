@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 
 import cem_torch as cem
 from cem_torch import distributions as D
@@ -10,23 +11,18 @@ TRUTH = np.array([[0.2, 0.2, 3.0, -1.0, 1.0]])  # a, b, c, and the first V and R
 TIMES, DT = np.linspace(0, 20, 401, retstep=True)
 
 
-@np.errstate(all="ignore")  # some samples diverge, and the search gives them no weight
+def slope(state, parameters):
+    (v, r), (a, b, c) = state.T, parameters.T
+    return torch.stack([c * (v - v * v * v / 3 + r), (a - v - b * r) / c], 1)
+
+
 def voltage(parameters):
-    """V at every time, by fourth-order Runge-Kutta: (M, 5) -> (M, 401)."""
-    a, b, c, *first = np.asarray(parameters).T
-
-    def slope(state):
-        v, r = state
-        return np.array([c * (v - v * v * v / 3 + r), (a - v - b * r) / c])
-
-    states = [np.array(first)]
+    """V at every time: (M, 5) -> (M, 401). Some samples diverge, and get no weight."""
+    constants, state = torch.as_tensor(parameters).split(3, 1)
+    step, states = cem.discretize(slope, DT), [state]
     for _ in TIMES[1:]:
-        k1 = slope(states[-1])
-        k2 = slope(states[-1] + DT / 2 * k1)
-        k3 = slope(states[-1] + DT / 2 * k2)
-        k4 = slope(states[-1] + DT * k3)
-        states.append(states[-1] + DT / 6 * (k1 + 2 * (k2 + k3) + k4))
-    return np.array(states)[:, 0].T
+        states.append(step(states[-1], constants))
+    return torch.stack(states, 1)[..., 0].numpy()
 
 
 def observe(seed):

@@ -168,7 +168,7 @@ def offset(name, seed, observes=True):
 
 def offsets(args):
     print(
-        "| Plant | Sensor's std | Offset with the true state | With the observer |\n|---|--:|--:|--:|"
+        "| Plant | Sensor's std | Offset with the true state | Observed |\n|---|--:|--:|--:|"
     )
     for name, (_, (*_, stds)) in WRONG.items():
         plain, observed = (max(offset(name, seed, x) for seed in args.seeds) for x in (False, True))
@@ -206,7 +206,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(3, 6))
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for part in arguments.parts:

@@ -13,13 +13,8 @@ import cem_torch as cem
 from cem_torch.learning import Identified, identify
 from cem_torch.learning.identification import black_box
 
+pytestmark = pytest.mark.usefixtures("short_training")
 STORED = Path(__file__).parents[1] / "stored" / "identified_v1.pt"
-
-
-@pytest.fixture(autouse=True)
-def short_training(monkeypatch):
-    monkeypatch.setattr(black_box, "UPDATES", 200)
-    monkeypatch.setattr(black_box, "STEPS", 12)
 
 
 def steps(seed, rows=400, hold=8):

@@ -7,7 +7,7 @@ pytestmark = pytest.mark.filterwarnings("error:the planner could not be compiled
 INDUCTOR = {"mode": "default"}
 
 
-def test_four_graphs_serve_any_weights_goal_and_bounds(device, capsys):
+def test_five_graphs_serve_any_weights_goal_and_bounds(device, capsys):
     gain = torch.ones(1, device=device)
 
     def cost(state, action, next_state, context, t):
@@ -34,7 +34,8 @@ def test_four_graphs_serve_any_weights_goal_and_bounds(device, capsys):
         compiled.reset()
         compiled_so_far.add(counters["stats"]["unique_graphs"] - graphs)
     [count] = compiled_so_far
-    assert count == 4 or (torch.__version__ < "2.13" and count >= 1)  # the model's, at least
+    # The sampler, the refit and the action; and the model, for the samples and for their mean.
+    assert count == 5 or (torch.__version__ < "2.13" and count >= 1)  # the model's, at least
     assert compiled.engine == "inductor" and capsys.readouterr().err.count("compiling") == 1
 
 

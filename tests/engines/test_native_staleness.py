@@ -43,7 +43,8 @@ def tensor_that_is_also_in_a_tuple():
 
 @way
 def keywords_from_vars():
-    return lambda h=(h := Holder()): max(vars(h).values()), setting(h)
+    h = Holder()
+    return lambda h=h: max(vars(h).values()), setting(h)
 
 
 @way
@@ -89,7 +90,8 @@ def defaults():
 @way
 def class_replaced():
     one, other = (type("Kind", (), {"get": lambda self, x=x: x}) for x in (1.0, 3.0))
-    return lambda h=(h := one()): h.get(), setting(h, "__class__", other)
+    h = one()
+    return lambda h=h: h.get(), setting(h, "__class__", other)
 
 
 @way

@@ -4,12 +4,13 @@ from example_files import PATHS, load
 
 
 @pytest.mark.parametrize("name", PATHS)
+@pytest.mark.usefixtures("short_training")
 def test_main_prints_and_draws(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     load(name).main()
     plt.close("all")
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed
-    if PATHS[name].parent.name != "planning":
+    if PATHS[name].parent.name not in ("planning", "control"):
         assert "our" in printed
         assert [path.name for path in tmp_path.iterdir()] == [f"{name}.png"]

@@ -174,7 +174,7 @@ def routine(name: str, matrices: np.ndarray, *more: np.ndarray) -> np.ndarray:
     *batch, rows, columns = matrices.shape
     result = np.empty((*batch, columns * rows), object)
     for at in np.ndindex(*batch):
-        inputs = (*matrices[at].flat, *(np.broadcast_to(x, batch)[at] for x in more))
+        inputs: Any = (*matrices[at].flat, *(np.broadcast_to(x, batch)[at] for x in more))
         detail = rows, columns, rows * columns
         result[at] = items(inputs[0].graph.node(name, inputs[0].kind, inputs, detail))
     return result.reshape(*batch, columns, rows)

@@ -88,7 +88,8 @@ def in_parts(op: Any, name: str, result: torch.dtype) -> Callable[..., Tensor] |
             sides = zip(*(_parts(x, real) for x in arguments[:count]), strict=True)
             found: Any = [op.overloadpacket(*x, *arguments[count:], **keywords) for x in sides]
         elif name in _PRODUCTS:
-            found = _times(*(_parts(x, real) for x in arguments), op.overloadpacket)  # type: ignore[call-arg]
+            left, right = (_parts(x, real) for x in arguments)
+            found = _times(left, right, op.overloadpacket)
         else:
             found = _OF_PAIRS[name](*(_parts(x, real) for x in arguments))
         if isinstance(found, Tensor) or not result.is_complex:
@@ -135,7 +136,7 @@ def _lstm_layer(steps: Tensor, *rest: Any) -> tuple[Tensor, ...]:
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, *rest: Any, **keywords: Any) -> Any:
-    dropout, is_causal = (*rest, *(0.0, False)[len(rest) :])
+    dropout, is_causal = rest + (0.0, False)[len(rest) :]
     mask, plainly = (
         keywords.pop("attn_mask", None),
         torch.ops.aten._scaled_dot_product_attention_math,

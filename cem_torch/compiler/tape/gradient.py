@@ -35,7 +35,8 @@ class Tape:
         self._parameters = parameters
         self._inputs = [x.clone(memory_format=torch.contiguous_format) for x in inputs]
         self._gradients = [torch.zeros_like(x) for x in parameters]
-        with ONE_MODE_AT_A_TIME, _recorder(operations := []):
+        operations: list[Any] = []
+        with ONE_MODE_AT_A_TIME, _recorder(operations):
             expected = torch.autograd.grad(loss(*self._inputs), parameters)
         loops, made = _written(operations)
         for gradient, found in zip(self._gradients, expected, strict=True):

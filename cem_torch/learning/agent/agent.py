@@ -76,7 +76,8 @@ class Agent:
         self._name, self._spaces = playing.name_of(env), playing.spaces_of(env)
         self._observations, self.seed = Observations(self._spaces[0]), checks.seed(seed)
         self.curve: list[dict[str, Any]] = []
-        self._own_return, self._own_start = 0.0, None  # of the episode in the user's own loop
+        self._own_return = 0.0  # of the episode in the user's own loop
+        self._own_start: int | None = None
         known = {"cost": cost, "terminated": terminated, "dynamics": dynamics}
         device = torch.empty(0, device=device).device
         compile = device.type == "cpu" if compile is None else compile
@@ -157,7 +158,7 @@ class Agent:
                     player.restart(is_over, self._seed_of(self.steps))
                     returns[is_over], starts[is_over] = 0, self.steps
                     for row in np.flatnonzero(is_over):
-                        self._pilot.forget("learn", int(row), self._seed_of(self.steps + row))
+                        self._pilot.forget("learn", int(row), self._seed_of(self.steps + int(row)))
                 outcome = self._play(player)
                 returns += outcome.reward * outcome.is_real
                 is_over = outcome.is_over

@@ -65,7 +65,8 @@ class Vector(Single):
         from cem_torch.planning.wrappers import autoreset_mode  # on use, as it imports Gymnasium
 
         self.env, self.observations, self.count = env, observations, env.num_envs
-        self._mode, self._was_over = autoreset_mode(env).name, None
+        self._mode = autoreset_mode(env).name
+        self._was_over: Any = None
 
     def restart(self, rows: np.ndarray, seed: int) -> None:
         if self._was_over is None:

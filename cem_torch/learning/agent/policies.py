@@ -43,6 +43,7 @@ class Policy(nn.Module, ABC):
         entropies: What training keeps it at, at first and at last.
     """
 
+    world: World
     offsets: Any
     noise_size: int
     num_trials: int

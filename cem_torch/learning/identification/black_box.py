@@ -159,8 +159,8 @@ def _trained(start: Window, seen: int, records: list[Record], seed: int) -> Wind
         window.networks = Networks(MEMBERS, [seen, HIDDEN, window.outputs], generator).double()
         window.networks.layers[-1].weight.data.zero_()
     pasts = [np.concatenate(x) for x in zip(*map(window.pasts, records), strict=True)]
-    measured = logs.joined(records).outputs
-    mean, std = np.nanmean(measured, 0), np.nanstd(measured, 0)
+    logged = logs.joined(records).outputs
+    mean, spread = np.nanmean(logged, 0), np.nanstd(logged, 0)
     steps = min(STEPS, *(len(record.inputs) - window.reach for record in records))
     ends = np.cumsum([len(record.inputs) for record in records])
     firsts = [
@@ -183,8 +183,8 @@ def _trained(start: Window, seen: int, records: list[Record], seed: int) -> Wind
         for x in (
             pasts[0] - np.tile(mean, window.order),
             pasts[1] - pasts[1].mean(0),
-            measured - mean,
-            std,
+            logged - mean,
+            spread,
         )
     )
 
@@ -205,7 +205,7 @@ def _trained(start: Window, seen: int, records: list[Record], seed: int) -> Wind
 
 
 def _descend(loss: Callable[..., Tensor], parameters: list[Any], batch: Callable[[], Any]) -> None:
-    groups = [{"params": parameters[:2], "weight_decay": 0}, {"params": parameters[2:]}]
+    groups: Any = [{"params": parameters[:2], "weight_decay": 0}, {"params": parameters[2:]}]
     optimizer = torch.optim.AdamW(groups, weight_decay=DECAY, fused=True)
     try:
         tape, updates = Tape(loss, parameters, batch()), UPDATES

@@ -134,7 +134,7 @@ def _verdict(
         doubted += [] if own <= _TRUSTED * of_mean else [name]
     if doubted:
         lines.append(
-            f"The model should not be trusted for {' or '.join(doubted)}, where it is little better "
-            "than the mean. The log may lack an input that matters, or be too short or too noisy."
+            f"The model should not be trusted for {' or '.join(doubted)}, where it is little "
+            "better than the mean. The log may lack an input, or be too short or too noisy."
         )
     return lines

@@ -26,7 +26,7 @@ def read(inputs: Any, outputs: Any) -> tuple[list[Record], list[str]]:
     ins, outs = _runs(inputs), _runs(outputs)
     if len(ins) != len(outs):
         raise ValueError(f"there are {len(ins)} runs of inputs and {len(outs)} of outputs")
-    records = []
+    records: list[Record] = []
     for i, pair in enumerate(zip(ins, outs, strict=True)):
         where = f" of run {i}" if len(ins) > 1 else ""
         record = Record(table(f"inputs{where}", pair[0]), table(f"outputs{where}", pair[1], True))

@@ -92,7 +92,8 @@ class Runs:
             for x, gap in zip(records, gaps, strict=True)
         ]
         self.measured = np.stack(outputs, 1)  # (T, R, Y)
-        self.is_known, self._last = np.isfinite(self.measured), (None, None)
+        self.is_known = np.isfinite(self.measured)
+        self._last: Any = None, None  # values, and their states
 
     def values(self) -> np.ndarray:
         return np.concatenate([[], *(checks.array(x).ravel() for x in self.parameters)])
@@ -110,11 +111,12 @@ class Runs:
             first = self._read(self._states(values))
             if first.shape != self.measured.shape:
                 raise ValueError(
-                    f"measure must give the log's {self.measured.shape[2]} output(s), got {first.shape[2]}"
+                    f"measure must give the log's {self.measured.shape[2]} output(s), "
+                    f"got {first.shape[2]}"
                 )
             if not np.isfinite(first[self.is_known]).all():
                 raise ValueError(
-                    "the dynamics diverge on this log; start from better parameters or another start"
+                    "the dynamics diverge on this log; give better parameters or another start"
                 )
             spread = np.nanstd(self.measured, (0, 1))
             self._std, pull = np.where(spread > 0, spread, 1), faith * np.eye(len(values))
@@ -194,8 +196,8 @@ class Runs:
             states = [torch.tensor(values[self.count :]).view(len(self.records), -1).to(like)]
             for action in self.inputs[:-1].to(like):
                 states.append(self.physics(states[-1], action).clone())
-            self._last = values.copy(), torch.stack(states)  # type: ignore[assignment]
-        return self._last[1]  # type: ignore[return-value]
+            self._last = values.copy(), torch.stack(states)
+        return self._last[1]
 
     @torch.no_grad()
     def _read(self, states: Tensor) -> np.ndarray:

@@ -106,9 +106,9 @@ class Window(nn.Module):
         known, exact = logs.filled(record.outputs), copy.deepcopy(self).to("cpu", torch.float64)
         if given == len(taps):
             return known
-        start, taps = torch.from_numpy(outputs[-1]), torch.from_numpy(taps[given - 1 : -1])
+        start, ahead = torch.from_numpy(outputs[-1]), torch.from_numpy(taps[given - 1 : -1])
         return np.concatenate(
-            [known, checks.array(exact.run(start[None, None], taps[:, None])[:, 0, 0])]
+            [known, checks.array(exact.run(start[None, None], ahead[:, None])[:, 0, 0])]
         )
 
     def first_state(self, record: Record) -> tuple[int, np.ndarray]:

@@ -69,8 +69,8 @@ class Eager:
                 *again, last = self.unread_step(last.memory, given, None)
                 found = *again, *last[:2], self._flags(last).T
                 kept = choose(flags[-1], found, (action, shifted, *details[:2], flags.T))
-                action, shifted, flags = *kept[:2], kept[-1].T
-                details = Details(*kept[2:4], *details[2:])
+                action, shifted, flags = kept[0], kept[1], kept[-1].T
+                details = Details._make([*kept[2:4], *details[2:]])
         trouble = DIVERGING * diverges + INFEASIBLE * is_infeasible
         feasible = details.found
         if detail is Detail.VERDICT and self.problem.model.constraint is not None:
@@ -125,7 +125,8 @@ class Eager:
         if due is not None:
             memory, found = choose(due, (details.memory, found), (memory, ~due))
             if self.refiner is not None and memory.feedback is not None:
-                correction = self.refiner.correction(memory, given, within)
+                concluded = self.timeline.conclude(memory, due, found)
+                correction = self.refiner.correction(concluded, given, within)
         else:
             memory = details.memory
         action, memory, shifted = self.act(memory, due, found, within, correction)

@@ -47,7 +47,7 @@ class Runner:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.engine = self._first_engine()
+        self.engine: Any = self._first_engine()
 
     def given(self, state: Any, context: Any, bounds: Any = None, applied: Any = None) -> Given:
         """The arguments of a call as batches of tensors, in the place where it will run."""
@@ -140,7 +140,7 @@ class Runner:
             raise TypeError(f"compile must be True, False or a dict, got {compile!r}")
         self._compile = compile if isinstance(compile, bool) else inductor.checked_options(compile)
         self.memory = self.unpacked()
-        self.engine: Any = self._first_engine()
+        self.engine = self._first_engine()
 
     def move(self, device: torch.device, dtype: torch.dtype) -> None:
         if dtype == self.eager.dtype and device == self.eager.device:

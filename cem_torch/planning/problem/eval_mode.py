@@ -64,10 +64,10 @@ class _Twins:
 
     def of(self, value: Any, depth: int = 0) -> Any:
         """`value` with twins in place of the modules that it holds; itself if it holds none."""
-        kind = type(value)
+        kind, is_holder = type(value), isinstance(value, _HOLDERS)
         if isinstance(value, nn.Module):
             return self.pairs.get(id(value), (value, value))[1]
-        if depth == _DEEPEST or not isinstance(value, _HOLDERS) or not value:
+        if depth == _DEEPEST or not is_holder or not value:
             return value
         parts: Any
         if kind is types.MethodType:

@@ -168,7 +168,7 @@ class StepModel:
         before = tree_map(lambda x: flat(x[:-1]), path)
         cost, limits, ended, parts = self.assess(before, flat(actions), after, extras)
         live = running = carry.running
-        if running is not None:
+        if running is not None and ended is not None:
             flags = torch.cat([running.view(groups, 1, size), ~ended.view(shape)], 1)
             flags = flags.cumprod(1, dtype=torch.uint8).bool()
             live, running = flags[:, :-1].flatten(), flags[:, -1].flatten()
@@ -188,7 +188,7 @@ class StepModel:
             state,
             None if previous is None else actions[-1],
             added(carry.cost, cost if discounts is None else cost * each(discounts)),
-            None if carry.violation is None else added(carry.violation, checks.excess(limits)),
+            None if carry.violation is None or limits is None else added(carry.violation, checks.excess(limits)),
             running,
             None if carry.named is None else parts,
         )

@@ -5,7 +5,7 @@ row of a matrix. So a few backward passes through one ordinary call give all the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,7 +48,7 @@ def expand(nominal: Nominal, path: Path, prices: Tensor | None = None) -> Expans
         action = action + (action.clamp(actions.low, actions.high) - action).detach()
         return action.reshape(-1, *actions.shape)
 
-    def transition(z: Tensor) -> tuple[Tensor, ...]:
+    def transition(z: Tensor) -> tuple[Any, ...]:
         """The priced cost, the cost, the next state's numbers with the limits, and the ending."""
         rows = scorer.rows(tree_map(copy, nominal.context), 1, envs, horizon * z.shape[2])
         (state, previous), action = inputs(z, slice(-1)), as_action(z[..., width:])
@@ -97,7 +97,7 @@ def expand(nominal: Nominal, path: Path, prices: Tensor | None = None) -> Expans
         counts = pad(goes_on[:, :-1], (0, 0, 0, 0, 1, 0), value=1)
         costs, final, limits = costs * counts, final * goes_on[:, -1:], limits * counts
     return Expansion(
-        *(x.transpose(0, 1) for x in (motions, costs)), final[:, 0], limits.transpose(0, 1)
+        motions.transpose(0, 1), costs.transpose(0, 1), final[:, 0], limits.transpose(0, 1)
     )
 
 

@@ -115,7 +115,7 @@ def _steps(scorer: Scorer, memory: Memory, given: Given, within: Range) -> Tenso
 
 
 def _prices(values: Tensor, normals: Tensor, pull: Tensor) -> Tensor:
-    """Of limits (B, m) with slopes (B, m, n), under the cost's slope (B, n, 1); 0 unless it binds."""
+    """Of limits (B, m) with slopes (B, m, n), under the cost's slope (B, n, 1); 0 if slack."""
     lengths = normals.norm(dim=2)
     binds, prices = (values > -_ON_CONSTRAINT * lengths) & (lengths > 0), torch.zeros_like(values)
     for _ in range(2 if binds.any() else 0):  # a limit may be near and yet not pull

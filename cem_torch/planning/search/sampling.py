@@ -159,8 +159,10 @@ class Sampler:
             scores = step.feasible_first(scores, torch.cat([last.violations, outcome.violation]))
         scores = step.usable(scores)
         own, (ranked, order) = scores[-1], scores[:-1].sort(dim=0, stable=True)
-        weights = last.weights.sort(0, descending=True).values
-        finite = ranked.where(ranked < math.inf, torch.nan)
+        weights, is_ranked = last.weights, self.weightings[len(ranked)].elite_fraction is not None
+        finite = ranked if is_ranked else scores[:-1]
+        finite = finite.where(finite < math.inf, torch.nan)
+        weights = weights.sort(0, descending=True).values if is_ranked else weights
         averaged = (weights * finite[: len(weights)]).nansum(0) / weights.sum(0)
         # Where the cost is convex, the average is no worse than this, even before the leeway.
         bound = averaged.lerp(finite.nanmean(0), 1 - self.problem.method.smoothing)

@@ -76,7 +76,7 @@ def execute(args: argparse.Namespace) -> None:
 
 def _agent(env: gym.Env, path: Path, args: argparse.Namespace) -> Agent:
     """The one at `path`, or else a new one."""
-    settings = options.budget(Agent(env, seed=0).search, args)
+    settings: dict[str, Any] = options.budget(Agent(env, seed=0).search, args)
     settings |= {"device": args.device, "compile": args.compile}
     if not path.exists():
         return Agent(env, seed=args.seed, **settings)

@@ -14,6 +14,7 @@ from cem_torch.tree import Tree, leaves, tree_map
 _MOST_CHANGES, _CALM_STEPS = 8, 100  # it gives up on a model that keeps changing within so many
 _MOST_FALSE_ALARMS = 3  # likewise, on watching Python's state
 _ADVICE = "keep what changes in a tensor of one shape, or pass it as context"
+_UNBUILT: tuple[Any, Any] = None, None
 
 
 class Native:
@@ -36,7 +37,7 @@ class Native:
             parts, form = [state], (state.shape[1:], state.dtype)
         else:
             parts, form = leaves(given[:2]), _form_of(given[:2])
-        kernel, watch = self._built.get(form) or (None, None)
+        kernel, watch = self._built.get(form, _UNBUILT)
         if change := watch.change() if watch else "the shape of the state or context":
             kernel, watch = self._build(form, memory, given, change)
         if watch.addresses is not kernel.bound_to:

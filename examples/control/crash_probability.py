@@ -35,7 +35,7 @@ def solve(seed=0, wall=0.5):
 
 
 def main():
-    for wall in (0.5, 2.0):
+    for wall in (0.5, 1.4):
         estimate = solve(wall=wall)
         low, high = estimate.interval
         print(f"a wall at {wall} m is hit with a chance of {low:.2g} to {high:.2g}")
@@ -45,7 +45,7 @@ def main():
     likeliest = winds[winds.norm(dim=1).argmin()]
     figure = cem.plot.run(fly(likeliest[None]))
     figure.axes[0].axhline(wall, color="black", ls=":")
-    figure.axes[1].step(range(STEPS), likeliest, "k", where="post", label="gust")
+    figure.axes[1].stairs(likeliest, color="black", baseline=None, label="gust")
     figure.axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
     figure.savefig("crash_probability.png")
 
