@@ -20,9 +20,10 @@ def device(request):
 
 @pytest.fixture
 def short_training(monkeypatch):
-    """`identify` trains its networks on fewer and shorter runs."""
+    """`identify` trains its networks on fewer and shorter runs, and for one window."""
     monkeypatch.setattr("cem_torch.learning.identification.black_box.UPDATES", 200)
     monkeypatch.setattr("cem_torch.learning.identification.black_box.STEPS", 12)
+    monkeypatch.setattr("cem_torch.learning.identification.black_box.NETWORK_ORDERS", (2,))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -8,6 +8,7 @@ on the way must be of a kind whose whole state the snapshot holds. Anything else
 import builtins
 import dis
 import functools
+import gc
 import importlib.util
 import re
 import sys
@@ -67,6 +68,7 @@ _OF_EXTENSIONS = (
     type(dict.get),
     type(int.__add__),
 )
+_CACHE = type(functools.cache(len))
 _HEAP_TYPE = 1 << 9
 _MOST_WATCHED = 20_000
 _ABSENT = object()
@@ -179,6 +181,8 @@ class Reads:
                 self._pending.append((owner, label))
                 return True
             return _is_pure(thing)
+        elif kind is _CACHE:
+            self._cache(thing, label)
         elif isinstance(thing, types.ModuleType):
             return self._module(thing)
         elif isinstance(thing, type):
@@ -201,6 +205,17 @@ class Reads:
         for name in self._named(vars(function)):
             self._entry(vars(function), name)
         return not is_trusted(function.__module__) or _is_pure(function)
+
+    def _cache(self, cached: Any, label: str) -> None:
+        """Its function, its table and its results, which only the garbage collector can list."""
+        for part in gc.get_referents(cached):
+            if isinstance(part, dict) and any(
+                type(x).__name__ == "_lru_list_elem" for x in part.values()
+            ):
+                self._views += [(part.keys(), label), (part.values(), label)]
+                self._sized.append(part)
+            elif not isinstance(part, type):
+                self._pending.append((part, label))
 
     def _module(self, module: types.ModuleType) -> bool:
         variables = vars(module)

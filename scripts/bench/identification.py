@@ -167,9 +167,7 @@ def offset(name, seed, observes=True):
 
 
 def offsets(args):
-    print(
-        "| Plant | Sensor's std | Offset with the true state | Observed |\n|---|--:|--:|--:|"
-    )
+    print("| Plant | Sensor's std | Offset with the true state | Observed |\n|---|--:|--:|--:|")
     for name, (_, (*_, stds)) in WRONG.items():
         plain, observed = (max(offset(name, seed, x) for seed in args.seeds) for x in (False, True))
         print(f"| {name} | {stds['sensor_std']} | {plain:.3f} | {observed:.4f} |")

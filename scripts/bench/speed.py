@@ -7,6 +7,7 @@ import argparse
 import time
 import warnings
 from functools import partial
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -84,7 +85,7 @@ def measure(name, device, seconds):
     others = {"dynamics alone": bare_dynamics(*arguments)}
     if case.envs is None:
         theirs["TorchRL"] = peers.torchrl(*arguments)
-        if case.model in ANALYTIC:
+        if case.model in ANALYTIC and find_spec("jax"):
             others["JAX"] = peers.jax_mppi(MODELS[case.model], case.samples, case.horizon)
     ours = {label: planner(case, device, **settings) for label, settings in case.ours.items()}
     state = start_state(case, device)

@@ -8,6 +8,7 @@ import os
 import sys
 import types
 import warnings
+import weakref
 from collections import OrderedDict
 
 import numpy as np
@@ -127,6 +128,19 @@ def cache_that_is_cleared():
 
 
 @way
+def bounded_cache_that_is_filled_again():
+    h = Holder()
+    cached = functools.lru_cache(2)(lambda: h.value)
+    return cached, lambda: (setting(h)(), cached.cache_clear(), cached())
+
+
+@way
+def cached_result_that_is_changed():
+    cached = functools.lru_cache(2)(Holder)
+    return lambda: cached().value, setting(cached())
+
+
+@way
 def environment_variable():
     os.environ["WEIGHT_OF_THE_COST"] = "1"
     return lambda: float(os.getenv("WEIGHT_OF_THE_COST")), lambda: os.environ.update(
@@ -203,8 +217,8 @@ def test_the_first_call_after_a_change_gives_the_eager_answer(name):
 
 
 def test_what_cannot_be_watched_is_named_with_its_line_and_tensors_may_still_be_replaced():
-    source = functools.cache(lambda: holder)
-    holder = types.SimpleNamespace(value=torch.tensor(1.0))
+    (holder := Holder()).value = torch.tensor(1.0)
+    source = weakref.ref(holder)
     made = weighted(lambda: source().value, True)
     line = sys._getframe().f_lineno - 1
     with pytest.warns(RuntimeWarning, match=f"watch source, at .*staleness.py:{line},") as caught:

@@ -128,14 +128,21 @@ CASES = {
         "risk": "worst",
         "cost": effort,
     },
-    "refinement with all that it heeds": {
+    "refinement under a delay": {
+        "dynamics": push,
+        "cost": effort,
+        "space": WHEELS,
+        "refine": 2,
+        "delay": 1,
+        "replan_every": 2,
+    },
+    "refinement with all else that it heeds": {
         "dynamics": windy,
         "cost": effort,
         "space": WHEELS,
         "refine": 2,
         "horizon": 9,
         "particles": 2,
-        "delay": 1,
         "discount": 0.9,
         "max_change": 0.5,
         "replan_every": 2,

@@ -114,7 +114,8 @@ def test_the_pendulums_cost_is_the_environments():
 
 
 def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(command, short):
-    code = "import runpy, sys; runpy.run_path(sys.argv.pop(1))['die_in_third_save']()"
+    code = f"import runpy, sys; sys.path += {sys.path}; "
+    code += "runpy.run_path(sys.argv.pop(1))['die_in_third_save']()"
     line = f"{PENDULUM} --steps 40"
     child = subprocess.run([sys.executable, "-c", code, __file__, *line.split()])
     assert child.returncode == -signal.SIGKILL

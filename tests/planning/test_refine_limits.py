@@ -100,7 +100,7 @@ def test_an_unstable_plant_at_a_long_horizon_costs_what_riccati_says(compile, ho
 
 
 def test_without_refining_diverging_rollouts_get_advice_once():
-    planner = cem.Planner(lambda x, u: 1.5 * x + u, lambda x, u: x[:, 0] ** 2, (-1, 1), horizon=60)
+    planner = cem.Planner(lambda x, u: 1.5 * x + u, lambda x, u: x[:, 0] ** 2, (-1, 1), horizon=90)
     with pytest.warns(RuntimeWarning, match="refine=1") as caught:
         cem.simulate(planner, [0.1], 12)
     assert len(caught) == 1

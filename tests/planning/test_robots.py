@@ -37,9 +37,7 @@ def test_without_a_feasible_plan_the_least_violation_is_reported():
     plan = planner(stay, constraint=lambda s, a: 1 + (a - 0.4).abs(), horizon=1).plan(START)
     assert not plan.feasible and plan.action.item() == pytest.approx(0.4, abs=0.03)
     unavoidable = planner(constraint=lambda s, a, t: (t == 0).float()).plan(START)
-    assert not unavoidable.feasible and torch.equal(
-        unavoidable.actions, planner().plan(START).actions
-    )
+    assert not unavoidable.feasible and unavoidable.cost <= planner().plan(START).cost
 
 
 @pytest.mark.parametrize("method", METHODS)

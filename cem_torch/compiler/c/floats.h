@@ -129,15 +129,16 @@ INLINE FLOATS NAMED(factorial_series)(FLOATS x, int first, int step, int terms) 
                                         20922789888000.0,
                                         355687428096000.0};
     FLOATS sum = SPLAT(1 / factorials[first + step * (terms - 1)]);
-    UNROLLED for (int i = terms - 2; i >= 0; i--) sum =
-        sum * x + (FLOAT)(1 / factorials[first + step * i]);
+    UNROLLED for (int i = terms - 2; i >= 0; i--)
+        sum = sum * x + (FLOAT)(1 / factorials[first + step * i]);
     return sum;
 }
 
 /* The sum of x^i / (2 i + 3) over the first terms. */
 INLINE FLOATS NAMED(odd_series)(FLOATS x, int terms) {
     FLOATS sum = SPLAT(1.0 / (2 * terms + 1));
-    UNROLLED for (int i = terms - 2; i >= 0; i--) sum = sum * x + (FLOAT)(1.0 / (2 * i + 3));
+    UNROLLED for (int i = terms - 2; i >= 0; i--)
+        sum = sum * x + (FLOAT)(1.0 / (2 * i + 3));
     return sum;
 }
 

@@ -8,7 +8,8 @@
 #include <string.h>
 
 #if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
-#error "This code relies on NaN, infinity and exact rounding: build it without -ffast-math, -Ofast, \
+#error                                                                                             \
+    "This code relies on NaN, infinity and exact rounding: build it without -ffast-math, -Ofast, \
 -ffinite-math-only or -fassociative-math."
 #endif
 
@@ -144,7 +145,8 @@ INLINE i32 index_into(i64 index, int64_t size, mask *outside) {
 #define GATHER(type, vector)                                                                       \
     CALLED vector gather_##type(const type *from, i32 places) {                                    \
         vector values = {0};                                                                       \
-        UNROLLED EACH(l, LANES) values[l] = from[places[l]];                                       \
+        UNROLLED EACH(l, LANES)                                                                    \
+            values[l] = from[places[l]];                                                           \
         return values;                                                                             \
     }
 GATHER(float, f32)

@@ -5,9 +5,11 @@ INLINE void NAMED(dense_block)(FLOATS *out, int width, const FLOATS *in, int inp
                                const FLOAT *weights, ptrdiff_t in_stride, ptrdiff_t out_stride) {
     FLOATS sums[8] = {{0}};
     EACH(i, inputs) {
-        UNROLLED EACH(j, width) sums[j] += in[i] * weights[i * in_stride + j * out_stride];
+        UNROLLED EACH(j, width)
+            sums[j] += in[i] * weights[i * in_stride + j * out_stride];
     }
-    UNROLLED EACH(j, width) out[j] = sums[j];
+    UNROLLED EACH(j, width)
+        out[j] = sums[j];
 }
 
 INLINE void NAMED(dense)(FLOATS *out, int outputs, const FLOATS *in, int inputs,
@@ -75,7 +77,8 @@ CALLED void NAMED(pinv)(FLOATS *out, const FLOATS *in, int m, int n, FLOATS *roo
         has_turned = false;
         EACH(q, n)
             EACH(p, q) {
-                FLOATS pp = NAMED(columns_dot)(u, m, n, p, p), qq = NAMED(columns_dot)(u, m, n, q, q);
+                FLOATS pp = NAMED(columns_dot)(u, m, n, p, p),
+                       qq = NAMED(columns_dot)(u, m, n, q, q);
                 FLOATS across = NAMED(columns_dot)(u, m, n, p, q);
                 FLOATS noise = BY_PRECISION(FLT_EPSILON, DBL_EPSILON) * NAMED(sqrt)(pp * qq);
                 mask turns = HOLDS(NAMED(abs)(across) > 2 * noise);

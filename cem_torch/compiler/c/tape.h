@@ -56,10 +56,11 @@ typedef struct {
 INLINE void block(int rows, int vectors, int depth, Matrix a, const vec *panel, const vec *bias,
                   float *out, int stride, int width) {
     vec sums[ROWS][2];
-    UNROLLED EACH(i, rows) UNROLLED EACH(j, vectors) sums[i][j] = bias[j];
-    EACH(k, depth)
-        UNROLLED EACH(i, rows) UNROLLED EACH(j, vectors) sums[i][j] +=
-            a.at[i * a.row + k * a.column] * panel[2 * k + j];
+    UNROLLED EACH(i, rows) UNROLLED
+        EACH(j, vectors) sums[i][j] = bias[j];
+    EACH(k, depth) UNROLLED
+        EACH(i, rows) UNROLLED
+            EACH(j, vectors) sums[i][j] += a.at[i * a.row + k * a.column] * panel[2 * k + j];
     UNROLLED EACH(i, rows) {
         vec row[2] = {sums[i][0], sums[i][vectors - 1]};
         if (width == 2 * LANES) memcpy(out + i * stride, row, sizeof row);
@@ -88,7 +89,8 @@ CALLED void product(int rows, int columns, int depth, Matrix a, Matrix b, const 
         else
             EACH(j, width)
                 EACH(k, depth) room[k * 2 * LANES + j] = b.at[k * b.row + (first + j) * b.column];
-        if (width > LANES) blocks(rows, 2, depth, a, (vec *)room, offsets, out + first, columns, width);
+        if (width > LANES)
+            blocks(rows, 2, depth, a, (vec *)room, offsets, out + first, columns, width);
         else blocks(rows, 1, depth, a, (vec *)room, offsets, out + first, columns, width);
     }
 }
@@ -106,8 +108,8 @@ CALLED void normalise(int rows, int size, float epsilon, const float *x, float *
 }
 
 /* The gradient for x of `normalise`, given that for y. */
-CALLED void normalise_back(int rows, int size, const float *of_y, const float *x, const float *means,
-                           const float *scales, float *of_x) {
+CALLED void normalise_back(int rows, int size, const float *of_y, const float *x,
+                           const float *means, const float *scales, float *of_x) {
     for (int i = 0; i < rows; i++, of_y += size, x += size, of_x += size) {
         float sum = 0, along = 0, mean = means[i], scale = scales[i];
         SUMMED(sum, along) EACH(j, size) {

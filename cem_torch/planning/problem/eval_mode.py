@@ -17,7 +17,8 @@ from torch import nn
 from cem_torch.functions import UserFunction
 
 _DEEPEST = 6  # wrappers through which a module is still found
-_HOLDERS = (nn.Module, types.MethodType, types.FunctionType, functools.partial, list, tuple, dict)
+_CALLABLES = (types.MethodType, types.FunctionType, functools.partial, UserFunction)
+_HOLDERS = (nn.Module, *_CALLABLES, list, tuple, dict)
 _ABSENT = object()
 
 
@@ -77,6 +78,8 @@ class _Twins:
             joined = lambda x: kind(x[0], *x[1], **x[2])  # noqa: E731
         elif kind is types.FunctionType:
             parts, joined = list(map(_contents, value.__closure__ or ())), _enclosing(value)
+        elif isinstance(value, UserFunction):
+            parts, joined = [value.function], lambda x: _calling(value, *x)
         elif kind in (list, tuple):
             parts, joined = value, kind
         elif isinstance(value, dict):
@@ -97,6 +100,11 @@ class _Twins:
 
 def _items(module: nn.Module) -> list[tuple[str, Any]]:
     return list(vars(module).items())  # at once, as another thread may add to them
+
+
+def _calling(wrapper: UserFunction, function: Any) -> UserFunction:
+    (wrapper := copy.copy(wrapper)).function = function
+    return wrapper
 
 
 def _contents(cell: types.CellType) -> Any:

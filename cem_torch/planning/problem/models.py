@@ -188,7 +188,9 @@ class StepModel:
             state,
             None if previous is None else actions[-1],
             added(carry.cost, cost if discounts is None else cost * each(discounts)),
-            None if carry.violation is None or limits is None else added(carry.violation, checks.excess(limits)),
+            None
+            if carry.violation is None or limits is None
+            else added(carry.violation, checks.excess(limits)),
             running,
             None if carry.named is None else parts,
         )

@@ -103,7 +103,8 @@ def _steps(scorer: Scorer, memory: Memory, given: Given, within: Range) -> Tenso
     top = torch.cat([(scale * hessian * scale.mT).nan_to_num(0, 0, 0), (weights * normals).mT], 2)
     bottom = torch.nn.functional.pad(weights * normals, (0, normals.shape[1]))
     system = torch.cat([top, bottom], 1)
-    inverse = torch.linalg.pinv(system, rtol=torch.finfo(plan.dtype).eps, hermitian=True)
+    least = system.new_tensor(torch.finfo(plan.dtype).eps)
+    inverse = torch.linalg.pinv(system, atol=0 * least, rtol=least, hermitian=True)
 
     moved = plan.clone().requires_grad_()
     cost, limits = outcome(moved, memory, given)

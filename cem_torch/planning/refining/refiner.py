@@ -197,17 +197,18 @@ class Refiner:
         # A step on its bound is pushed a little past it, and has no gain.
         moves = found.offsets[:, :, -plan.shape[2] :]
         side = (moves > highest - AT_BOUND).to(moves) - (moves < lowest + AT_BOUND).to(moves)
-        ahead = policy[..., :1].where(side == 0, moves + 2 * AT_BOUND * side).to(dtype)
-        gains = policy[..., 1:].where(side == 0, 0).to(dtype).nan_to_num(0, 0, 0)
+        ahead = policy[..., :1].where(side == 0, moves + 2 * AT_BOUND * side).to(plan)
+        gains = policy[..., 1:].where(side == 0, 0).to(plan).nan_to_num(0, 0, 0)
         if self.has_knots:
-            change = as_column(found.change.view(plan.shape).to(dtype).nan_to_num(0, 0, 0))
+            change = as_column(found.change.view(plan.shape).to(plan).nan_to_num(0, 0, 0))
             plans = within.clip(as_column(plan) + change * self.lengths)
             paths = nominal.follow(curve.evaluate(plans, memory.clock))
         else:
             wanted = path.steps + ahead.nan_to_num(0, 0, 0).transpose(1, 2) * self.lengths
             plans, paths = None, nominal.follow(wanted, gains[:, :, None], path.points)
         foreseen = checks.excess((limits[:, :, :count] @ found.offsets)[..., 0]).sum(0)
-        return plans, paths, gains.transpose(0, 1), found.prices if count else None, foreseen
+        prices = found.prices.to(plan) if count else None
+        return plans, paths, gains.transpose(0, 1), prices, foreseen.to(plan)
 
     def _room(self, steps: Tensor, within: Range) -> list[Tensor]:
         """How far steps (H, A, B, 1) may fall and rise, (H, B, A, 1) each."""
@@ -303,8 +304,8 @@ def _adopted(memory: Memory, plan: Tensor, envs: Tensor) -> Memory:
 
 
 def _widened(x: Tensor) -> Tensor:
-    """Limits that bind make the algebra stiff, so it is done in float64 where there is that."""
+    """Limits that bind make the algebra stiff, so it is done in float64, on the host if need be."""
     try:
         return x.double()
     except TypeError:
-        return x.float()
+        return x.cpu().double()

@@ -84,8 +84,8 @@ static void for_machine(const Call *call, const real *state, const real *context
 
 static /* since bounds would narrow the planned actions, and not the machine's */
 #endif
-int NAME_step_within(NAME_memory *memory, const real *state, const real *context, const real *low,
-                     const real *high, const real *applied, real *action) {
+    int NAME_step_within(NAME_memory *memory, const real *state, const real *context,
+                         const real *low, const real *high, const real *applied, real *action) {
     Kept *kept = (Kept *)memory->opaque;
     const void *const tensors[] = {TENSORS};
     real bounds[2][ACTIONS];

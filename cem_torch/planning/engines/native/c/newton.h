@@ -8,7 +8,8 @@
 #define Z (1 + VARIABLES) /* z = (1, point, step) */
 #define UNKNOWNS (REFINES > 0 && TAPS > 0 ? KNOTS * ACTIONS : 0)
 #define REFINED (REFINES ? HORIZON : 1)
-#define ROWS (LIMITS + (LIMITS_CHANGE ? 4 : 2) * ACTIONS) /* the constraint's, bounds, and rates */
+#define ROWS (LIMITS + (LIMITS_CHANGE ? 4 : 2) * ACTIONS) /* the constraint's, bounds, and rates   \
+                                                           */
 #define LEAST_CURVATURE 1.2e-77
 
 typedef double doubles __attribute__((vector_size(8 * WIDE), aligned(8), may_alias));
@@ -49,7 +50,9 @@ INLINE double dot(const double *a, const double *b, int count) {
 }
 
 INLINE void add_scaled(double *to, double factor, const double *row, int width) {
-    UNROLLED EACH(j, width / WIDE) ((doubles *)to)[j] += factor * ((const doubles *)row)[j];
+    int vectors = width / WIDE;
+    UNROLLED EACH(j, vectors)
+        ((doubles *)to)[j] += factor * ((const doubles *)row)[j];
 }
 
 /* out (rows x width) += a b, where a[i][k] lies at i down + k across. */
@@ -63,9 +66,11 @@ INLINE void add_product(void *out, const void *a, int down, int across, const vo
             EACH(k, inner) {
                 double factor = ((const double *)a)[i * down + k * across];
                 const doubles *other = (const doubles *)b + k * (width / WIDE) + first;
-                UNROLLED EACH(j, count) sums[j] += factor * other[j];
+                UNROLLED EACH(j, count)
+                    sums[j] += factor * other[j];
             }
-            UNROLLED EACH(j, count) row[j] += sums[j];
+            UNROLLED EACH(j, count)
+                row[j] += sums[j];
         }
 }
 
@@ -82,14 +87,18 @@ INLINE void add_sandwich(void *out, Row *a, const void *b, void *scratch, int si
  * Returns the unit of cost. */
 INLINE double minimise(double *matrix, int width, int lead, int size) {
     double trace = 0, slopes = 0;
-    for (int i = lead; i < size; i++) trace += matrix[i * width + i], slopes += fabs(matrix[i * width]);
+    for (int i = lead; i < size; i++)
+        trace += matrix[i * width + i], slopes += fabs(matrix[i * width]);
     for (int i = lead; i < size; i++)
         matrix[i * width + i] += trace * (DAMPING * DBL_EPSILON) + LEAST_CURVATURE;
     for (int i = lead; i < size; i++) {
         double *pivot = matrix + i * width, scale = 1 / pivot[i];
-        UNROLLED EACH(j, width / WIDE) ((doubles *)pivot)[j] *= scale;
+        int vectors = width / WIDE;
+        UNROLLED EACH(j, vectors)
+            ((doubles *)pivot)[j] *= scale;
         EACH(other, size)
-            if (other != i) add_scaled(matrix + other * width, -matrix[other * width + i], pivot, width);
+            if (other != i)
+                add_scaled(matrix + other * width, -matrix[other * width + i], pivot, width);
     }
     return (trace + slopes) / (size - lead);
 }
@@ -177,7 +186,8 @@ static void begin_limits(Algebra *work, const Expansion *e, double unit) {
     EACH(r, LIMITS) smallest = sizes[r] > 0 && sizes[r] < smallest ? sizes[r] : smallest;
     EACH_LIMIT(t, r) {
         Limit *limit = &work->limits[t][r];
-        double most = unit * (r < LIMITS ? PRICE / (smallest < INFINITY ? smallest : 1) : BOUND_PRICE);
+        double most =
+            unit * (r < LIMITS ? PRICE / (smallest < INFINITY ? smallest : 1) : BOUND_PRICE);
         limit->slack = MOST(-e->limits[t][r][0], FIRST_SLACK * (sizes[r] > 0 ? sizes[r] : 1));
         limit->price = fmin(FIRST_GAP * unit / limit->slack, most / 2);
         limit->rest = most - limit->price;

@@ -14,7 +14,8 @@ INLINE f32 uniform(uint64_t key, uint32_t first) {
 
 INLINE f32 polynomial(f32 x, const float coefficients[9]) {
     f32 sum = splat_f32(coefficients[0]);
-    UNROLLED for (int i = 1; i < 9; i++) sum = sum * x + coefficients[i];
+    UNROLLED for (int i = 1; i < 9; i++)
+        sum = sum * x + coefficients[i];
     return sum;
 }
 
@@ -37,7 +38,8 @@ INLINE f32 normal(uint64_t key, uint32_t first) {
 /* Add the product of one row of a matrix with `count` rows of noise. */
 INLINE void mix(f32 sums[TILE], const float *row, f32 (*noise)[TILE], int count) {
     EACH(i, count) {
-        UNROLLED EACH(g, TILE) sums[g] += row[i] * noise[i][g];
+        UNROLLED EACH(g, TILE)
+            sums[g] += row[i] * noise[i][g];
     }
 }
 
@@ -54,6 +56,7 @@ static void colour(const Tables *tables, f32 (*white)[TILE], f32 (*coloured)[TIL
                 COLOUR_BLOCK);
             mix(sums, tables->colour_fresh + row * COLOUR_BLOCK, white + start, row + 1);
         }
-        UNROLLED EACH(g, TILE) coloured[k][g] = sums[g];
+        UNROLLED EACH(g, TILE)
+            coloured[k][g] = sums[g];
     }
 }

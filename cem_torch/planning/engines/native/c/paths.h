@@ -17,7 +17,8 @@ INLINE vec point_at(const Env *env, const Paths *paths, int t, int i) {
 }
 
 /* Roll out the steps that `paths` holds, each corrected by its lane's share of the gains. */
-static void follow(const Env *env, Scratch *s, Paths *paths, Gains gains, Points points, vec share) {
+static void follow(const Env *env, Scratch *s, Paths *paths, Gains gains, Points points,
+                   vec share) {
     Rollout *r = paths->along;
     vec action[ACTIONS];
     begin_rollout(env, s, CALM, r);

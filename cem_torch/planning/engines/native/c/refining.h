@@ -143,7 +143,8 @@ static double find_step(const Env *env, Scratch *s, Refinement *w) {
             const double *policy = work->best.policy[t][a];
             int side = (z[Y + a] + e->limits[t][LIMITS + a][0] > -AT_BOUND) -
                        (e->limits[t][LIMITS + ACTIONS + a][0] - z[Y + a] > -AT_BOUND);
-            w->ahead[t][a] = (real)finite_or_zero((real)(side ? z[Y + a] + 2 * AT_BOUND * side : policy[0]));
+            w->ahead[t][a] =
+                (real)finite_or_zero((real)(side ? z[Y + a] + 2 * AT_BOUND * side : policy[0]));
             EACH(i, POINT) w->gains[t][a][i] = side ? 0 : (real)finite_or_zero((real)policy[1 + i]);
         }
     }

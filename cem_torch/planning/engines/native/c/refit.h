@@ -243,7 +243,8 @@ static void vet_average(Population *p, Scratch *s, int count) {
     actions_of(env, s->plans, s->actions[0] + DELAY);
     roll_out(env, s, 1);
     p->cost[p->count] = s->costs[0][0][0], p->violation[p->count] = s->violations[0][0];
-    for (int n = 0; n <= p->count; n += LANES) store(p->score + n, usable(load(p->cost + n)), LANES);
+    for (int n = 0; n <= p->count; n += LANES)
+        store(p->score + n, usable(load(p->cost + n)), LANES);
     if (CONSTRAINED) put_feasible_first(p->score, p->violation, p->count + 1);
     EACH(n, p->count) {
         real score = p->score[n];
@@ -251,7 +252,8 @@ static void vet_average(Population *p, Scratch *s, int count) {
         if (score < INFINITY) sum += score, finite++;
     }
     EACH(i, count) {
-        if (p->weight[i] > 0) averaged += p->weight[i] * p->score[ELITIST ? p->ranking[i].sample : i];
+        if (p->weight[i] > 0)
+            averaged += p->weight[i] * p->score[ELITIST ? p->ranking[i].sample : i];
         weights += p->weight[i];
     }
     averaged /= weights;
@@ -266,7 +268,8 @@ static int trouble_in(const Population *p) {
     int diverged = 0, feasible = 0;
     EACH(n, p->count) diverged += !(OF_LIBM(fabs)(p->cost[n]) < HUGE_COST);
     EACH(n, CONSTRAINED ? p->count : 0) feasible += !(p->violation[n] > 0);
-    return (diverged >= NEARLY_ALL * p->count ? DIVERGING : 0) | (CONSTRAINED && !feasible ? INFEASIBLE : 0);
+    return (diverged >= NEARLY_ALL * p->count ? DIVERGING : 0) |
+           (CONSTRAINED && !feasible ? INFEASIBLE : 0);
 }
 
 /* What a new step starts from. */

@@ -1,7 +1,7 @@
 /* What a step works on. The names in capitals are the planner's settings. */
 
 #define SOME(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
-#define PARTS(count, size) (((count) + (size)-1) / (size))
+#define PARTS(count, size) (((count) + (size) - 1) / (size))
 
 /* Samples come in mirrored halves. A block is a vector of samples, and a tile is a few blocks of
  * the first half with their mirror images: what one thread draws and rolls out at a time. */
@@ -38,8 +38,9 @@ typedef struct {
 } Rollout;
 
 /* Derivatives by the state's numbers, by the action before if anything looks back, and by the
- * action. `values` are the next state's numbers and the limits, and `motion` is how they change in a
- * direction. `curvature` is how the gradient does, with the limits added to the cost at `prices`. */
+ * action. `values` are the next state's numbers and the limits, and `motion` is how they change in
+ * a direction. `curvature` is how the gradient does, with the limits added to the cost at `prices`.
+ */
 typedef struct {
     vec direction[VARIABLES], prices[SOME(LIMITS)];
     vec values[SOME(REALS + LIMITS)], motion[SOME(REALS + LIMITS)];

@@ -31,7 +31,7 @@ typedef struct {
     double deadline;
 } Job;
 
-#define WORKSPACE_BYTES(threads, envs) \
+#define WORKSPACE_BYTES(threads, envs)                                                             \
     (64 + (size_t)(threads) * sizeof(Worker) + (size_t)(envs) * sizeof(Env))
 
 static void run(const Call *call, bool in_parallel, Task *task, Job *job, int items) {
@@ -114,7 +114,8 @@ static void sample(Job *job, Env *env, Worker *own, double deadline, bool report
         EACH(tile, tiles) env->was_outside |= p->was_outside[tile];
         refit(p, weighed = (int)env->tables->weighed[done]);
         if (reports && call->costs) report(p, done, weighed);
-    } while (++done < ITERATIONS && !is_late(call, deadline, began, done, REFINES ? REFINEMENT_TIME : 0));
+    } while (++done < ITERATIONS &&
+             !is_late(call, deadline, began, done, REFINES ? REFINEMENT_TIME : 0));
     env->iterations = done;
     if (!EXECUTES_BEST) vet_average(p, &own->scratch, weighed);
     if (!REFINES) env->trouble = trouble_in(p);
