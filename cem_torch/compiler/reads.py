@@ -109,7 +109,8 @@ class Reads:
         self.tensors: list[Tensor] = []
         self._pending: list[tuple[Any, str]] = [(root, "the model") for root in roots]
         self._walk()
-        self._dicts, self._keys = ([x[i] for x in self._entries.values()] for i in (0, 1))
+        self._dicts = [table for table, _ in self._entries.values()]
+        self._keys = [key for _, key in self._entries.values()]
         self._owners, self._fields = ([x[i] for x in self._attributes] for i in (0, 1))
         self._iterables = [view for view, _ in self._views]
         self._labels = [*self._keys, *(x[2] for x in self._attributes)]

@@ -34,6 +34,7 @@ class Ensemble(nn.Module):
     # The networks' outputs are the change of state, the reward, the reward if the step is the
     # last, and a choice between going on and ending. The columns of a choice hold logits.
     _is_choice: Tensor
+    _known: Callable[[Tensor, Tensor], Tensor] | None
 
     def __init__(
         self,
