@@ -22,6 +22,15 @@ def test_it_nears_the_optimum_and_is_built_once():
         agent = Agent(Slider(), seed=0).learn(800)
     assert agent.planner.engine == "native" and agent._trainer.descent._tape is not None
     assert (returns(agent, Slider(), 5, agent.reset) > best_returns(5) - 0.5).all()
+
+
+def test_it_learns_where_an_episode_ends_and_what_that_pays():
+    rng = np.random.default_rng(0)
+    state, action = rng.uniform(-1.5, 1.5, (1000, 1)), rng.uniform(-1, 1, (1000, 1))
+    distance, agent = abs(state + 0.3 * action)[:, 0], Agent(Slider(), seed=0)
+    falls = distance > 1.5
+    agent.observe(state, action, np.where(falls, -10, -distance), state + 0.3 * action, falls)
+    agent.update(400)
     state, action = torch.tensor([[1.4], [1.4], [0.0]]), torch.tensor([[1.0], [-1.0], [1.0]])
     _, reward, ending = agent.model.step(state, action)
     assert ending.tolist() == pytest.approx([1, 0, 0], abs=0.1)

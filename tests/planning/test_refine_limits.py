@@ -171,6 +171,37 @@ int main(void) {
     assert refused.returncode and b"NaN" in refused.stderr
 
 
+def test_the_header_states_enough_stack(tmp_path):
+    """A thread with just that much, over a guard page, takes a step through a network."""
+    wide = [torch.nn.Linear(3, 200), torch.nn.Tanh(), torch.nn.Linear(200, 2)]
+    net = torch.nn.Sequential(*wide)
+    planner = cem.Planner(lambda x, u: net(torch.cat([x, u], 1)), to_two, (-1, 1), **REFINED)
+    planner.export(tmp_path, torch.zeros(2))
+    (tmp_path / "main.c").write_text("""
+#include <pthread.h>
+#include "planner.h"
+static planner_memory memory;
+static void *step(void *status) {
+    float state[2] = {0}, action[1];
+    planner_reset(&memory, 0);
+    *(int *)status = planner_step(&memory, state, 0, action);
+    return 0;
+}
+int main(void) {
+    int status = 1;
+    pthread_t thread;
+    pthread_attr_t small;
+    pthread_attr_init(&small);
+    if (pthread_attr_setstacksize(&small, PLANNER_STACK_BYTES + 16384)) return 2;
+    pthread_attr_setguardsize(&small, 1 << 20);
+    pthread_create(&thread, &small, step, &status);
+    pthread_join(thread, 0);
+    return status;
+}""")
+    line = "cc -O2 -march=native -Wno-psabi main.c planner.c -lm -lpthread -o main && ./main"
+    assert subprocess.run(line, shell=True, cwd=tmp_path).returncode == 0
+
+
 def layer(cost, differentiable=True, **settings):
     settings |= {"refine": 4, "iterations": 1, "num_samples": 8, "seed": 0, "dtype": torch.float64}
     return cem.Planner(cart, cost, (-2, 2), horizon=6, differentiable=differentiable, **settings)
