@@ -4,7 +4,6 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
-import pytest
 import torch
 from agents import Slider, returns
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
