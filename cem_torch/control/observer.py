@@ -56,7 +56,7 @@ class Observer(nn.Module):
     ) -> None:
         super().__init__()
         self._model = UserFunction("dynamics", dynamics, 2, (*_OFFERED, "previous_action"))
-        self._measure = UserFunction("measure", measure or _whole, 1, _OFFERED)
+        self._measure = UserFunction("measure", measure or whole_state, 1, _OFFERED)
         start = _checked_state(state, self._model.module)
         self._is_batch, start = start.ndim == 2, start.reshape(-1, start.shape[-1])
         self.dynamics = _Drifting(dynamics, torch.zeros_like(start), self._is_batch)
@@ -281,7 +281,8 @@ def _where(rows: np.ndarray, chosen: Belief, other: Belief) -> Belief:
     return mean, np.where(rows[:, None, None], chosen[1], other[1])
 
 
-def _whole(state: Tensor) -> Tensor:
+def whole_state(state: Tensor) -> Tensor:
+    """The default `measure`."""
     return state
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from cem_torch import checks
+from cem_torch.control.observer import whole_state
 from cem_torch.functions import UserFunction, module_of
 from cem_torch.learning.identification import logs
 from cem_torch.learning.identification.logs import Record
@@ -34,7 +35,7 @@ class Physics(nn.Module):
     def __init__(self, dynamics: Callable[..., Tensor], measure: Any) -> None:
         super().__init__()
         self._dynamics = UserFunction("dynamics", dynamics, 2, ())
-        self._measure = UserFunction("measure", measure or _whole, 1, ())
+        self._measure = UserFunction("measure", measure or whole_state, 1, ())
         if self._dynamics.module is None:
             raise TypeError(f"dynamics must be a Module with parameters to fit, got {dynamics!r}")
         self.dynamics = self._dynamics.module
@@ -290,7 +291,3 @@ def fit(
         raise
     physics.start.copy_(torch.from_numpy(fitted.values[whole.count :][: len(physics.start)]))
     return runs, fitted, whole
-
-
-def _whole(state: Tensor) -> Tensor:
-    return state
