@@ -46,6 +46,13 @@ INLINE float exp_of(float x) {
 
 INLINE float sigmoid(float x) { return 1 / (1 + exp_of(-x)); }
 
+/* log(1 + e^x), by the series of the inverse tanh, whose argument is then at most a third. */
+INLINE float softplus(float x) {
+    float small = exp_of(-fabsf(x)), s = small / (2 + small), q = s * s;
+    float tail = 1 / 7.0f + q * (1 / 9.0f + q * (1 / 11.0f + q * (1 / 13.0f)));
+    return (x > 0 ? x : 0) + 2 * s * (1 + q * (1 / 3.0f + q * (1 / 5.0f + q * tail)));
+}
+
 /* A matrix that may be transposed. */
 typedef struct {
     const float *at;
@@ -54,26 +61,40 @@ typedef struct {
 
 /* Some rows of a product, against a panel that is one or two vectors wide. */
 INLINE void block(int rows, int vectors, int depth, Matrix a, const vec *panel, const vec *bias,
-                  float *out, int stride, int width) {
+                  float *out, int stride) {
     vec sums[ROWS][2];
     UNROLLED EACH(i, rows) UNROLLED
         EACH(j, vectors) sums[i][j] = bias[j];
     EACH(k, depth) UNROLLED
         EACH(i, rows) UNROLLED
             EACH(j, vectors) sums[i][j] += a.at[i * a.row + k * a.column] * panel[2 * k + j];
-    UNROLLED EACH(i, rows) {
-        vec row[2] = {sums[i][0], sums[i][vectors - 1]};
-        if (width == 2 * LANES) memcpy(out + i * stride, row, sizeof row);
-        else memcpy(out + i * stride, row, sizeof(float) * (size_t)width);
-    }
+    UNROLLED EACH(i, rows) UNROLLED
+        EACH(j, vectors) ((vec *)(out + i * stride))[j] = sums[i][j];
 }
 
-INLINE void blocks(int rows, int vectors, int depth, Matrix a, const vec *panel, const vec *bias,
-                   float *out, int stride, int width) {
-    for (; rows >= ROWS; rows -= ROWS, a.at += ROWS * a.row, out += ROWS * stride)
-        block(ROWS, vectors, depth, a, panel, bias, out, stride, width);
-    for (; rows > 0; rows--, a.at += a.row, out += stride)
-        block(1, vectors, depth, a, panel, bias, out, stride, width);
+/* Each is a function of its own, or GCC keeps the sums in memory. */
+#define BLOCK(name, rows, vectors)                                                                 \
+    CALLED void name(int depth, Matrix a, const vec *panel, const vec *bias, float *out,           \
+                     int stride) {                                                                 \
+        block(rows, vectors, depth, a, panel, bias, out, stride);                                  \
+    }
+BLOCK(wide_block, ROWS, 2)
+BLOCK(narrow_block, ROWS, 1)
+BLOCK(lone_row, 1, 2)
+
+/* A last block overlaps the one before. Part of a panel's width goes through a buffer. */
+INLINE void blocks(int rows, int depth, Matrix a, const vec *panel, const vec *bias, float *out,
+                   int stride, int width) {
+    float part[ROWS][2 * LANES];
+    int height = rows < ROWS ? 1 : ROWS, is_part = width < 2 * LANES;
+    for (int next = 0; next < rows; next += height) {
+        int first = next + height > rows ? rows - height : next;
+        (height == 1 ? lone_row : width > LANES ? wide_block : narrow_block)(
+            depth, (Matrix){a.at + first * a.row, a.row, a.column}, panel, bias,
+            is_part ? part[0] : out + first * stride, is_part ? 2 * LANES : stride);
+        EACH(i, is_part ? height : 0)
+            memcpy(out + (first + i) * stride, part[i], sizeof(float) * (size_t)width);
+    }
 }
 
 /* out = a b + bias, if there is one. `room` holds 32 numbers for each row of b. */
@@ -89,9 +110,7 @@ CALLED void product(int rows, int columns, int depth, Matrix a, Matrix b, const 
         else
             EACH(j, width)
                 EACH(k, depth) room[k * 2 * LANES + j] = b.at[k * b.row + (first + j) * b.column];
-        if (width > LANES)
-            blocks(rows, 2, depth, a, (vec *)room, offsets, out + first, columns, width);
-        else blocks(rows, 1, depth, a, (vec *)room, offsets, out + first, columns, width);
+        blocks(rows, depth, a, (vec *)room, offsets, out + first, columns, width);
     }
 }
 

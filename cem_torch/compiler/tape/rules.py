@@ -34,7 +34,7 @@ _POINTWISE = {
     "sigmoid_backward": "a * b * (1 - b)",
     "silu": "a * sigmoid(a)",
     "silu_backward": "a * sigmoid(b) * (1 + b * (1 - sigmoid(b)))",
-    "softplus": "a > 20 ? a : logf(1 + exp_of(a))",  # with its default settings
+    "softplus": "softplus(a)",  # with its default settings
     "softplus_backward": "a * sigmoid(b)",
     "special_log_ndtr": "log(erfc(a * -0.7071067811865476) / 2)",
     "nan_to_num": "a == a ? a : 0",
