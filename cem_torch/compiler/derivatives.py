@@ -35,6 +35,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "sqrt": lambda y, x: ((y > 0).select(0.5 / y, 0),),  # as torch's norms have it at 0
     "exp": lambda y, x: (y,),
     "expm1": lambda y, x: (y + 1,),
+    "gated": lambda y, a, b: (b.lift(1).apply("gated", b), y.apply("gated", -b)),
     "log": lambda y, x: (1 / x,),
     "exp2": lambda y, x: (y * math.log(2),),
     "log2": lambda y, x: (1 / (x * math.log(2)),),

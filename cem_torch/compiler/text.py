@@ -43,7 +43,7 @@ _OF_FLOATS = {
     "eq": "HOLDS({} == {})",
 }
 _SERIES = {*("sin", "cos", "atan2", "erf", "pow"), *("exp", "expm1", "log", "log1p", "tanh")}
-_SERIES |= {"exp2", "log2", "log10"}
+_SERIES |= {"exp2", "log2", "log10", "gated"}
 _SERIES_COST = 20  # operations, roughly
 _MOST_INLINED = 24  # calls of those, beyond which the build would slow down
 _FOLDS = {"total": (0, "{0} += {1};"), "largest": (-math.inf, "{0} = larger_{2}({0}, {1});")}

@@ -1,6 +1,7 @@
 """Time a whole call, from state to action, beside other planners on the same functions.
 
 Every planner runs one iteration of the same number of rollouts, in turns, in one process.
+"x torch" is over the fastest torch peer of each run, and "x eager" over eager pytorch_mppi.
 """
 
 import argparse
@@ -74,7 +75,7 @@ def bare_dynamics(model, samples, horizon, envs, device):
     return call
 
 
-def measure(name, device, seconds):
+def measure(name, device, seconds, runs):
     """Print a case's table, and return how many times faster than the best torch peer ours are."""
     case = CASES[name]
     arguments = MODELS[case.model](torch, device), case.samples, case.horizon, case.envs, device
@@ -102,20 +103,23 @@ def measure(name, device, seconds):
         first[label] = time.perf_counter() - began
         for _ in range(3):
             call()
-    times = interleaved(calls, seconds * len(calls))
-    medians = {label: np.median(values) for label, values in times.items()}
-    best = min(medians[label] for label in theirs)
+    times = [interleaved(calls, seconds * len(calls)) for _ in range(runs)]
+    medians = {label: np.array([np.median(run[label]) for run in times]) for label in calls}
+    best = np.min([medians[label] for label in theirs], 0)
 
-    print(f"\n{name}\n{'':24}median us   p99 us  x torch   x JAX  first s")
-    for label, median in medians.items():
-        jax = f"{medians['JAX'] / median:8.1f}" if "JAX" in others else " " * 8
-        p99 = np.percentile(times[label], 99)
+    print(
+        f"\n{name}\n{'':24}median us   p99 us  x torch    least     most  x eager   x JAX  first s"
+    )
+    for label, own in medians.items():
+        jax = f"{np.median(medians['JAX'] / own):8.1f}" if "JAX" in others else " " * 8
+        p99 = np.percentile(np.concatenate([run[label] for run in times]), 99)
+        ratios = *np.percentile(best / own, [50, 0, 100]), np.median(medians["pytorch_mppi"] / own)
         print(
-            f"{label:24}{1e6 * median:9.0f}{1e6 * p99:9.0f}{best / median:9.2f}{jax}"
-            f"{first[label]:9.1f}",
+            f"{label:24}{1e6 * np.median(own):9.0f}{1e6 * p99:9.0f}"
+            f"{''.join(f'{x:9.2f}' for x in ratios)}{jax}{first[label]:9.1f}",
             flush=True,
         )
-    return {label: best / medians[label] for label in ("JAX", *ours) if label in medians}
+    return {label: np.median(best / medians[label]) for label in ("JAX", *ours) if label in medians}
 
 
 def draw(ratios, path):
@@ -141,9 +145,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE")
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--seconds", type=float, default=1.0, help="of timing for each planner")
+    parser.add_argument("--seconds", type=float, default=0.3, help="for each planner in a run")
+    parser.add_argument("--runs", type=int, default=5, help="of which the median is taken")
     parser.add_argument("--plot", default="speed.png")
     args = parser.parse_args()
     warnings.filterwarnings("error", "the planner could not be compiled|the native engine cannot")
     torch._dynamo.config.recompile_limit = 64  # pytorch_mppi's wrappers share one code object
-    draw({name: measure(name, args.device, args.seconds) for name in args.cases}, args.plot)
+    draw({x: measure(x, args.device, args.seconds, args.runs) for x in args.cases}, args.plot)

@@ -36,6 +36,7 @@ def test_elementwise_functions_on_ordinary_and_special_values(dtype):
     functions = {name: lambda x, f=name: getattr(torch, f)(x[:, 0]) for name in UNARY.split()}
     functions |= {name: lambda x, f=name: getattr(torch, f)(*x.T) for name in BINARY.split()}
     functions |= {n: lambda x, n=n: x[:, 0] ** n for n in (0, 2, 3, -2, 0.5, -0.5, 1.7)}
+    functions["silu"] = lambda x: (F.silu(x[:, 0]), F.silu(20 * x[:, 1].tanh()))
     functions["clamp"] = lambda x: (x[:, 0].clamp(-1, 2), x[:, 0].clamp(min=x[:, 1]))
     functions["lerp"] = lambda x: x[:, 0].lerp(x[:, 1], x[:, 0].sign().abs())
     # Torch's own vector code for these overflows where the quotient does.

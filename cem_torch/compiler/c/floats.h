@@ -11,6 +11,7 @@
 #define ROUNDER                                                                                    \
     (NO_FRACTION * (FLOAT)1.5) /* adding it leaves the nearest integer in the low bits */
 #define PI ((FLOAT)3.14159265358979323846)
+#define LN2 ((FLOAT)0.69314718055994531)
 #define LN2_HIGH ((FLOAT)BY_PRECISION(0x1.63p-1, 0x1.62e42feep-1))
 #define LN2_LOW ((FLOAT)BY_PRECISION(-2.12194440054690583e-4, 1.90821492927058770e-10))
 
@@ -202,6 +203,17 @@ FUNCTION FLOATS NAMED(exp)(FLOATS x) {
     return NAMED(safe_exp)(x);
 }
 
+/* x / (1 + e^-y). A network spends half its time here, so there is no branch, and the even and the
+ * odd terms are summed side by side. The largest exponent makes the power of two infinite. */
+FUNCTION FLOATS NAMED(gated)(FLOATS x, FLOATS y) {
+    FLOATS r = NAMED(at_most)(NAMED(at_least)(y, SPLAT(-(BIAS + 1) * LN2)), SPLAT(SAFE_EXPONENT));
+    FLOATS rounded = (ROUNDER + BIAS) - r * (1 / LN2);
+    r += (rounded - (ROUNDER + BIAS)) * LN2;
+    FLOATS even = NAMED(factorial_series)(r * r, 0, 2, BY_PRECISION(4, 7));
+    FLOATS odd = NAMED(factorial_series)(r * r, 1, 2, BY_PRECISION(3, 7));
+    return x / ((FLOATS)((BITS)rounded << MANTISSA) * (even - r * odd) + 1);
+}
+
 FUNCTION FLOATS NAMED(expm1)(FLOATS x) {
     mask is_far = HOLDS(NAMED(abs)(x) > SAFE_EXPONENT);
     FLOATS result = NAMED(safe_expm1)(x);
@@ -260,7 +272,7 @@ FUNCTION FLOATS NAMED(log10)(FLOATS x) {
 }
 
 FUNCTION FLOATS NAMED(exp2)(FLOATS x) {
-    FLOATS whole = NAMED(round)(x), rest = (x - whole) * (FLOAT)0.69314718055994531;
+    FLOATS whole = NAMED(round)(x), rest = (x - whole) * LN2;
     FLOATS result = NAMED(safe_exp)(rest) * NAMED(two_to)(whole);
     mask is_far = ~HOLDS(NAMED(abs)(x) < BIAS - 2);
     return RARELY(any(is_far)) ? NAMED(mended)(is_far, result, LIBM(exp2), x) : result;
@@ -330,8 +342,13 @@ INLINE FLOATS NAMED(fmod)(FLOATS a, FLOATS b) {
 
 /* With the sign of b. */
 INLINE FLOATS NAMED(remainder)(FLOATS a, FLOATS b) {
-    FLOATS rest = NAMED(fmod)(a, b);
-    return WHERE(rest * NAMED(copysign)(SPLAT(1), b) < 0, rest + b, rest);
+    FLOATS times = NAMED(floor)(a / b), rest = a - times * b;
+    mask is_plain = HOLDS(NAMED(abs)(times) < (FLOAT)BY_PRECISION(1e3, 1e6)) & HOLDS(rest * b > 0) &
+                    HOLDS(NAMED(abs)(rest) < NAMED(abs)(b));
+    if (!RARELY(any(~is_plain))) return rest;
+    FLOATS toward_zero = NAMED(fmod)(a, b), sign = NAMED(copysign)(SPLAT(1), b);
+    toward_zero = WHERE(toward_zero * sign < 0, toward_zero + b, toward_zero);
+    return NAMED(where)(is_plain, rest, toward_zero);
 }
 
 #include "matrices.h"

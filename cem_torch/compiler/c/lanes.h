@@ -88,7 +88,6 @@ INLINE bool any(mask m) {
 #if defined(__AVX512DQ__) && VECTOR_BYTES == 64
     return _mm512_movepi32_mask((__m512i)m) != 0;
 #elif defined(__AVX2__) && VECTOR_BYTES == 32
-
     return _mm256_movemask_ps((__m256)m) != 0;
 #else
     uint64_t words[VECTOR_BYTES / 8], bits = 0;
@@ -210,7 +209,9 @@ INLINE void store(real *to, vec x, int count) {
 }
 
 INLINE real sum_of(vec x) {
-    real sum = 0;
-    EACH(l, LANES) sum += x[l];
-    return sum;
+    real parts[LANES];
+    memcpy(parts, &x, sizeof x);
+    UNROLLED for (int half = LANES / 2; half > 0; half /= 2) UNROLLED
+        EACH(l, half) parts[l] += parts[half + l];
+    return parts[0];
 }

@@ -5,7 +5,8 @@ INLINE uint64_t next_key(uint64_t key) { return key * 6364136223846793005u + 144
 /* For the counters from `first` on, in (-1, 1). */
 INLINE f32 uniform(uint64_t key, uint32_t first) {
     u32 bits = {0};
-    EACH(l, LANES) bits[l] = (uint32_t)l;
+    UNROLLED EACH(l, LANES)
+        bits[l] = (uint32_t)l;
     bits = ((bits + first) ^ (uint32_t)(key >> 32)) * 0x21F0AAADu;
     bits = ((bits ^ (bits >> 16)) + (uint32_t)key) * 0x735A2D97u;
     bits = (bits ^ (bits >> 15)) * 0x7FEB352Du;
@@ -19,20 +20,23 @@ INLINE f32 polynomial(f32 x, const float coefficients[9]) {
     return sum;
 }
 
-/* sqrt(2) erfinv(u), by the coefficients of Giles, "Approximating the erfinv function" (2012). */
-INLINE f32 normal(uint64_t key, uint32_t first) {
+/* Turn each uniform u into sqrt(2) erfinv(u), by the coefficients of Giles, "Approximating the
+ * erfinv function" (2012). The loops are short, so that the processor overlaps their turns. */
+INLINE void make_normal(f32 *numbers, f32 *depths, int count) {
     static const float middle[] = {2.81022636e-08f,  3.43273939e-07f, -3.5233877e-06f,
                                    -4.39150654e-06f, 0.00021858087f,  -0.00125372503f,
                                    -0.00417768164f,  0.246640727f,    1.50140941f};
     static const float tail[] = {-0.000200214257f, 0.000100950558f, 0.00134934322f,
                                  -0.00367342844f,  0.00573950773f,  -0.0076224613f,
                                  0.00943887047f,   1.00167406f,     2.83297682f};
-    f32 u = uniform(key, first), depth = -safe_log_f32((1 - u) * (1 + u));
-    f32 factor = polynomial(depth - 2.5f, middle);
-    mask is_tail = HOLDS(depth > 5);
-    if (RARELY(any(is_tail)))
-        factor = where_f32(is_tail, polynomial(sqrt_f32(depth) - 3, tail), factor);
-    return factor * (u * 1.41421356f);
+    EACH(i, count) depths[i] = -safe_log_f32((1 - numbers[i]) * (1 + numbers[i]));
+    EACH(i, count) {
+        f32 factor = polynomial(depths[i] - 2.5f, middle);
+        mask is_tail = HOLDS(depths[i] > 5);
+        if (RARELY(any(is_tail)))
+            factor = where_f32(is_tail, polynomial(sqrt_f32(depths[i]) - 3, tail), factor);
+        numbers[i] = factor * (numbers[i] * 1.41421356f);
+    }
 }
 
 /* Add the product of one row of a matrix with `count` rows of noise. */

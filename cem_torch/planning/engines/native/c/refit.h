@@ -51,6 +51,46 @@ static void rank(Ranked *items, int count, int first, int end) {
     }
 }
 
+/* The least and the greatest finite score, and whether any score is above the least.
+ * It leaves infinities behind the last score. */
+static bool find_extremes(Population *p, real *lowest, real *highest) {
+    vec lows = splat(INFINITY), highs = -lows, tops = -lows;
+    EACH(l, LANES) p->score[p->count + l] = p->score[0];
+    for (int n = 0; n < p->count; n += LANES) {
+        vec scores = load(p->score + n);
+        lows = at_most(lows, scores), tops = at_least(tops, scores);
+        highs = at_least(highs, -usable(-scores));
+    }
+    *lowest = INFINITY, *highest = -INFINITY;
+    EACH(l, LANES) {
+        p->score[p->count + l] = INFINITY;
+        *lowest = lows[l] < *lowest ? lows[l] : *lowest;
+        *highest = highs[l] > *highest ? highs[l] : *highest;
+    }
+    return any(HOLDS(tops > *lowest));
+}
+
+/* Put the places from `first` up to `end` of `ranking` in order. Counting is far quicker than
+ * sorting, so a bisection first finds a bound that leaves out most of the other samples. */
+static void rank_samples(Population *p, int first, int end, real lowest, real highest) {
+    real bound = INFINITY;
+    for (int round = 0, within = p->count; round < 16 && within > end + end / 8 + 1; round++) {
+        real middle = lowest + (highest - lowest) / 3;
+        mask tally = {0};
+        for (int n = 0; n < p->count; n += LANES) tally -= HOLDS(load(p->score + n) <= middle);
+        int below = 0;
+        EACH(l, LANES) below += (int)tally[l];
+        if (below >= end) bound = highest = middle, within = below;
+        else lowest = middle;
+    }
+    int count = 0;
+    EACH(n, p->count) {
+        p->ranking[count] = (Ranked){p->score[n], n};
+        count += p->score[n] <= bound;
+    }
+    rank(p->ranking, count, first, end);
+}
+
 /* exp(-gaps / temperature), and 0 before its square could become subnormal, which is slow. */
 INLINE vec soft_weight(vec gaps, real coldness) {
     vec exponent = gaps * -coldness;
@@ -83,11 +123,17 @@ static real temperature_for(const Population *p, int count, real unit, real size
 }
 
 /* Give the first `count` of `ranking` their `weight`. They are the elites in order, or else all. */
-static void weigh(Population *p, int count, real lowest) {
+static void weigh(Population *p, int count, real lowest, real highest) {
     real temperature = clamp(TEMPERATURE, TINY, INFINITY), size = (real)(TARGET_ESS * count);
     int marker = least_of(count - 1, (int)(TARGET_ESS * count));
-    EACH(n, p->count) p->ranking[n] = (Ranked){p->score[n], n};
-    if (ELITIST) rank(p->ranking, p->count, 0, count);
+    if (ELITIST) rank_samples(p, 0, count, lowest, highest);
+    else if (TARGET_ESS > 0) rank_samples(p, marker, marker + 1, lowest, highest);
+    EACH(i, count) p->weight[i] = ELITIST ? p->ranking[i].score : p->score[i];
+    EACH(l, LANES) p->weight[count + l] = INFINITY;
+    for (int i = 0; i < count; i += LANES) {
+        vec scores = load(p->weight + i), gaps = scores - lowest;
+        store(p->weight + i, where(is_finite(scores), gaps, scores), LANES);
+    }
     if (TEMPERATURE == 0 && TARGET_ESS == 0) {
         real fading = RANKED ? 1 / OF_LIBM(log)((real)count + (real)0.5) : 0;
         EACH(i, count)
@@ -96,17 +142,9 @@ static void weigh(Population *p, int count, real lowest) {
                                : 0;
         return;
     }
-    EACH(i, count)
-        p->weight[i] = p->ranking[i].score < INFINITY ? p->ranking[i].score - lowest : INFINITY;
-    EACH(l, LANES) p->weight[count + l] = INFINITY;
     if (TARGET_ESS > 0) {
-        if (!ELITIST) rank(p->ranking, count, marker, marker + 1);
-        real unit = p->ranking[marker].score - lowest, widest = 0;
-        if (!(unit < INFINITY)) {
-            EACH(i, count)
-                widest = p->weight[i] < INFINITY && p->weight[i] > widest ? p->weight[i] : widest;
-            unit = widest;
-        }
+        real unit = p->ranking[marker].score - lowest;
+        if (!(unit < INFINITY)) unit = highest - lowest;
         temperature = temperature_for(p, count, clamp(unit, OF_LIBM(sqrt)(TINY), INFINITY), size);
     }
     for (int i = 0; i < count; i += LANES)
@@ -198,17 +236,9 @@ static void refit(Population *p, int count) {
     Env *env = p->env;
     Memory *memory = env->memory;
     if (CONSTRAINED) put_feasible_first(p->score, p->violation, p->count);
-    vec lows = splat(INFINITY), highs = splat(-INFINITY);
-    EACH(l, LANES) p->score[p->count + l] = p->score[0];
-    for (int n = 0; n < p->count; n += LANES) {
-        lows = at_most(lows, load(p->score + n));
-        highs = at_least(highs, load(p->score + n));
-    }
-    real lowest = INFINITY;
-    EACH(l, LANES) lowest = lows[l] < lowest ? lows[l] : lowest;
-    weigh(p, count, lowest);
-
-    bool is_informed = any(HOLDS(highs > lowest));
+    real lowest, highest;
+    bool is_informed = find_extremes(p, &lowest, &highest);
+    weigh(p, count, lowest, highest);
     if (is_informed && !(ADAPTS && is_surprised(p, count))) {
         set_shares(p, count);
         if (CHOICES) fit_choices(p);
@@ -237,7 +267,8 @@ static void refit(Population *p, int count) {
 static void vet_average(Population *p, Scratch *s, int count) {
     Env *env = p->env;
     Memory *memory = env->memory;
-    real sum = 0, finite = 0, averaged = 0, weights = 0, highest = -INFINITY;
+    real averaged = 0, weights = 0, lowest, highest;
+    vec sums = {0}, finite = {0};
     int best = 0;
     splat_plan(s->plans, memory->plan);
     actions_of(env, s->plans, s->actions[0] + DELAY);
@@ -246,10 +277,12 @@ static void vet_average(Population *p, Scratch *s, int count) {
     for (int n = 0; n <= p->count; n += LANES)
         store(p->score + n, usable(load(p->cost + n)), LANES);
     if (CONSTRAINED) put_feasible_first(p->score, p->violation, p->count + 1);
-    EACH(n, p->count) {
-        real score = p->score[n];
-        best = score < p->score[best] ? n : best, highest = score > highest ? score : highest;
-        if (score < INFINITY) sum += score, finite++;
+    real own = p->score[p->count];
+    if (!find_extremes(p, &lowest, &highest)) return;
+    for (int n = 0; n < p->count; n += LANES) {
+        mask counts = is_finite(load(p->score + n));
+        sums += where(counts, load(p->score + n), splat(0));
+        finite += where(counts, splat(1), splat(0));
     }
     EACH(i, count) {
         if (p->weight[i] > 0)
@@ -257,19 +290,22 @@ static void vet_average(Population *p, Scratch *s, int count) {
         weights += p->weight[i];
     }
     averaged /= weights;
-    real bound = blend(averaged, sum / finite, 1 - SMOOTHING), lowest = p->score[best];
-    if (!(p->score[p->count] > bound + LEEWAY * (averaged - lowest) && lowest < highest)) return;
+    real bound = blend(averaged, sum_of(sums) / sum_of(finite), 1 - SMOOTHING);
+    if (!(own > bound + LEEWAY * (averaged - lowest))) return;
+    while (p->score[best] != lowest) best++;
     get_plan(memory->plan, p->samples[slot_of(p, best) / LANES], slot_of(p, best) % LANES);
     if (!CHOICES) memcpy(memory->mean, memory->plan, sizeof(Plan));
 }
 
 /* What kept the last iteration from finding a good plan, if anything. */
 static int trouble_in(const Population *p) {
-    int diverged = 0, feasible = 0;
-    EACH(n, p->count) diverged += !(OF_LIBM(fabs)(p->cost[n]) < HUGE_COST);
-    EACH(n, CONSTRAINED ? p->count : 0) feasible += !(p->violation[n] > 0);
-    return (diverged >= NEARLY_ALL * p->count ? DIVERGING : 0) |
-           (CONSTRAINED && !feasible ? INFEASIBLE : 0);
+    int sound = 0;
+    bool has_feasible = !CONSTRAINED;
+    for (int n = 0; n < p->count && p->count - sound >= NEARLY_ALL * p->count; n++)
+        sound += OF_LIBM(fabs)(p->cost[n]) < HUGE_COST;
+    for (int n = 0; n < p->count && !has_feasible; n++) has_feasible = !(p->violation[n] > 0);
+    return (p->count - sound >= NEARLY_ALL * p->count ? DIVERGING : 0) |
+           (has_feasible ? 0 : INFEASIBLE);
 }
 
 /* What a new step starts from. */

@@ -91,8 +91,7 @@ INLINE void draw_choices(const Population *p, Plans block, int first, int a, f32
 static void complete_block(Population *p, Plans block, int first) {
     Env *env = p->env;
     const Range *range = &env->range;
-    EACH(n, GIVEN) {
-        if (n < first || n >= first + LANES) continue;
+    for (int n = first; n < least_of(GIVEN, first + LANES); n++) {
         real(*plan)[ACTIONS] = p->centre;
         if (n < KEPT) plan = env->memory->kept[n];
         if (PROPOSALS > 0 && n >= KEPT + SAMPLES_MEAN)
@@ -123,12 +122,14 @@ static vec control_cost(const Env *env, Plans block) {
 static void try_tile(Population *p, Scratch *s, int tile) {
     const Env *env = p->env;
     int base = tile * TILE, blocks = least_of(TILE, p->blocks - base);
+    uint64_t key = env->memory->keys[0];
     EACH(a, ACTIONS) {
         EACH(k, KNOTS)
             EACH(g, TILE) {
                 uint32_t row = (uint32_t)(k * ACTIONS + a) * (uint32_t)p->pairs;
-                s->white[k][g] = normal(env->memory->keys[0], row + (uint32_t)((base + g) * LANES));
+                s->white[k][g] = uniform(key, row + (uint32_t)((base + g) * LANES));
             }
+        make_normal((f32 *)s->white, (f32 *)s->coloured, KNOTS * TILE);
         if (COLOURED) colour(env->tables, s->white, s->coloured);
         EACH(half, 2)
             EACH(g, blocks) {

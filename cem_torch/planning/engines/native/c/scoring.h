@@ -24,8 +24,9 @@ static void set_moment(const Env *env, Moment *now, int t, int particle) {
         int size = (int)env->tables->part_sizes[part];
         key = next_key(key ^ NOISE_STREAM);
         for (int i = 0; i < size; i += LANES) {
-            f32 drawn =
-                normal(key, (uint32_t)(t * PARTICLES + particle) * (uint32_t)size + (uint32_t)i);
+            uint32_t first = (uint32_t)(t * PARTICLES + particle) * (uint32_t)size + (uint32_t)i;
+            f32 drawn = uniform(key, first), room;
+            make_normal(&drawn, &room, 1);
             EACH(l, least_of(LANES, size - i)) *noise++ = splat(particle == CALM ? 0 : drawn[l]);
         }
     }
