@@ -281,10 +281,9 @@ class Agent:
             trainer.curiosity.explores = True
             if trainer.updates == 0:
                 return self.policy.random(noise)
-            if trainer.curiosity.leads:  # there is nothing yet to plan for
+            # There is nothing yet to plan for, or it is the policy's turn to meet its own faults.
+            if trainer.curiosity.leads or self.steps // TURN % 2:
                 return trainer.actor.act(trainer.world.seen(state), noise)
-            if self.steps // TURN % 2:  # or it would never see where its own faults lead
-                return self.policy.act(trainer.world.seen(state), noise)
         return self._pilot.act(state, caller, noise)
 
     def _record(self, total: float, start: int, finished: bool) -> None:

@@ -17,6 +17,7 @@ class Part(NamedTuple):
     rate: float
     pace: float  # the share of the way that the slow copy goes in a step
     decay: float = 0.0
+    memory: float = 0.0  # the share of all steps so far that it averages, if that is more
 
 
 class Descent:
@@ -39,7 +40,8 @@ class Descent:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_tape": None}
 
-    def step(self, loss: Callable[..., Tensor], *inputs: Tensor) -> None:
+    def step(self, taken: int, loss: Callable[..., Tensor], *inputs: Tensor) -> None:
+        """One more step, after `taken` of them."""
         if self._replays and self._tape is None:
             parameters = [x for group in self.optimizer.param_groups for x in group["params"]]
             try:
@@ -51,16 +53,16 @@ class Descent:
             loss(*inputs).backward()
         else:
             self._tape(*inputs)
-        self._apply(self._parts)
+        self._apply(self._parts, taken)
 
     def warm_up(self, loss: Tensor) -> None:
         """A step of the first part alone."""
         self.optimizer.zero_grad()
         loss.backward()
-        self._apply(self._parts[:1])
+        self._apply(self._parts[:1], 0)
 
     @torch.no_grad()
-    def _apply(self, parts: list[Any]) -> None:
+    def _apply(self, parts: list[Any], taken: int) -> None:
         """Each part's gradient is cut to a length of 1. If one is not finite, nothing moves."""
         gradients = [[x.grad for x in trained] for trained, _, _ in parts]
         lengths = torch.stack([torch.stack(torch._foreach_norm(x)).norm() for x in gradients])
@@ -73,4 +75,4 @@ class Descent:
             torch._foreach_div_(gradient, length)
         self.optimizer.step()
         for trained, slow, part in parts:
-            torch._foreach_lerp_(slow, trained, part.pace)
+            torch._foreach_lerp_(slow, trained, 1 / max(1 / part.pace, part.memory * taken))

@@ -18,7 +18,7 @@ from cem_torch.learning.agent.world import World
 from cem_torch.learning.network import Networks
 from cem_torch.learning.spaces import ActionFeatures
 
-HIDDEN = (64, 64)
+HIDDEN = (96, 96)
 REACH = 2.0  # half-ranges: the largest offset of a lone action, which several share
 ENTROPIES = 0.5, -1.0  # of each action, at first and at last; a uniform one has 0.69
 CHOICE_ENTROPIES = 0.7, 0.4  # likewise, as shares of the most

@@ -18,13 +18,14 @@ from cem_torch.learning.agent.world import MEMBERS, World
 from cem_torch.learning.buffer import Buffer
 
 BATCH, STARTS, IMAGINED = 128, 48, 3  # for each member: transitions, rollouts, and their steps
-MODEL = {"rate": 2e-3, "pace": 0.05, "decay": 0.02}
-POLICY = {"rate": 1e-3, "pace": 0.02}
-VALUE = {"rate": 1e-3, "pace": 0.05}
+MODEL = {"rate": 5e-3, "pace": 0.03, "decay": 0.01}
+POLICY = {"rate": 2e-3, "pace": 0.02, "memory": 0.06}
+VALUE = {"rate": 2e-3, "pace": 0.05}
 TEMPERATURE_RATE = 3e-3
 WANDERING = 6  # the most imagined steps that a start lies from a real state
 CALMING = 4000  # real steps, after which the entropy is halfway from its first value to its last
-MATURING = 1000  # real steps, after which the doubt is the model's error times a usual reward
+MATURING = 6000  # real steps, after which the doubt is the model's error times a usual reward
+STAKES = 6  # times as much doubt where episodes can end, since a misstep may lose all the rest
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
@@ -98,7 +99,9 @@ class Trainer(nn.Module):
         state, action = starts, actions.flatten(1, 2)
         if trials > 1:
             state, whims, luck = (x.tile(trials, 1) for x in (starts, whims, luck))
-        total = IMAGINED * self.curiosity(world, state, action)  # one step's stands for all
+        # The bonus is dear, so that of the first step and the first member stands for all.
+        bonus = IMAGINED * MEMBERS * self.curiosity(world, state[:1], action[:1])
+        total = torch.cat([bonus, bonus.new_zeros(MEMBERS - 1, bonus.shape[1])])
         weight: Any = 1
         for step in range(IMAGINED):
             if step:
@@ -123,7 +126,7 @@ class Trainer(nn.Module):
             if -self.updates % Curiosity.EVERY < size:
                 self.curiosity.adapt(self.world, self.replay)
             for examples, starts in zip(self._examples(size), self._starts(size), strict=True):
-                self.descent.step(self.loss, *examples, *starts)
+                self.descent.step(self.updates, self.loss, *examples, *starts)
                 self.updates += 1
 
     def noise(self, *shape: int) -> Tensor:
@@ -165,7 +168,8 @@ class Trainer(nn.Module):
                 value.rescale(world.reward_scale)
             self.surveyed = count
         # The longer the policy has learned from the model, the likelier a better plan is an error.
-        world.doubt.copy_(world.error * world.reward_scale * count / MATURING)
+        stakes = STAKES**world.has_endings * world.reward_scale
+        world.doubt.copy_(world.error * stakes * count / MATURING)
         self.replay.note(data, is_all=is_due)
         self.noted = count
 
