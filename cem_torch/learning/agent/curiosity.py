@@ -6,9 +6,8 @@ from torch import Tensor, nn
 from cem_torch.learning.agent.replay import Replay
 from cem_torch.learning.agent.world import MEMBERS, World
 
-# What a disagreement of e times the usual is worth, in units of the reward.
-SEEKING, AT_FIRST = 3.0, 0.2
-FADING = 10_000  # real steps, after which the second has halved
+SEEKING = 3.0  # what a disagreement of e times the usual is worth while it leads, in rewards
+SETTLING = 8000  # real steps, at which the nudge is greatest: before, all is new anyway
 TELLING = 0.05  # the least share of the reward's spread that counts as depending on the state
 
 
@@ -45,9 +44,12 @@ class Curiosity(nn.Module):
         here, there = (world.step(x, action, None)[1].mean(0) for x in (state, state.roll(99, 1)))
         depends = (here - there).std() > TELLING * here.std() + 1e-6 * world.reward_scale
         self.leads = self.explores and not (depends or (world.has_endings and real.any()))
-        worth = SEEKING if self.leads else AT_FIRST / (1 + (replay.buffer._added / FADING) ** 2)
+        age = replay.buffer._added / SETTLING
+        # A rare prize swells the reward's scale, and a nudge of that size would outweigh the prize.
+        nudge = world.stakes.nudge * real.abs().mean() * 2 * age / (1 + age**2)
+        worth = SEEKING * world.reward_scale if self.leads else nudge
         self.usual.copy_(world.disagreement(state[:1], action[:1]).log().mean())
-        self.weight.copy_(self.explores * worth * world.reward_scale)
+        self.weight.copy_(self.explores * worth)
 
     def get_extra_state(self) -> list[bool]:
         return [self.explores, self.leads]

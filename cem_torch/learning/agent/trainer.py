@@ -19,13 +19,11 @@ from cem_torch.learning.buffer import Buffer
 
 BATCH, STARTS, IMAGINED = 128, 48, 3  # for each member: transitions, rollouts, and their steps
 MODEL = {"rate": 5e-3, "pace": 0.03, "decay": 0.01}
-POLICY = {"rate": 2e-3, "pace": 0.02, "memory": 0.06}
-VALUE = {"rate": 2e-3, "pace": 0.05}
+POLICY = {"rate": 3e-3, "pace": 0.02, "memory": 0.06}
+VALUE = {"rate": 3e-3, "pace": 0.05}
 TEMPERATURE_RATE = 3e-3
 WANDERING = 6  # the most imagined steps that a start lies from a real state
 CALMING = 4000  # real steps, after which the entropy is halfway from its first value to its last
-MATURING = 6000  # real steps, after which the doubt is the model's error times a usual reward
-STAKES = 6  # times as much doubt where episodes can end, since a misstep may lose all the rest
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
@@ -165,11 +163,10 @@ class Trainer(nn.Module):
         if is_due:
             world.adapt(data := self.replay.since(0))
             for value in self.critic, self.value:
-                value.rescale(world.reward_scale)
+                value.rescale(world.stakes.unit * world.reward_scale)
             self.surveyed = count
         # The longer the policy has learned from the model, the likelier a better plan is an error.
-        stakes = STAKES**world.has_endings * world.reward_scale
-        world.doubt.copy_(world.error * stakes * count / MATURING)
+        world.doubt.copy_(world.error * world.reward_scale * count / world.stakes.maturing)
         self.replay.note(data, is_all=is_due)
         self.noted = count
 

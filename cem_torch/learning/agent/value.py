@@ -5,10 +5,9 @@ from torch import Tensor, nn
 
 from cem_torch.learning.network import Networks
 
-DISCOUNT = 0.99
+DISCOUNT = 0.995
 HIDDEN = (96, 96)
 MEMBERS = 2
-STEPS = 20  # of reward that an output of 1 stands for
 
 
 class Value(nn.Module):
@@ -27,8 +26,8 @@ class Value(nn.Module):
         return self.networks(rows).view(MEMBERS, *seen.shape[:-1]) * self.unit
 
     @torch.no_grad()
-    def rescale(self, reward_scale: Tensor) -> None:
-        """Work in a unit that suits these rewards. No estimate grows by it."""
+    def rescale(self, unit: Tensor) -> None:
+        """Let an output of 1 stand for this return. No estimate grows by it."""
         for weights in self.networks.layers[-1].parameters():
-            weights.mul_((self.unit / (STEPS * reward_scale)).clamp(max=1))
-        self.unit.copy_(STEPS * reward_scale)
+            weights.mul_((self.unit / unit).clamp(max=1))
+        self.unit.copy_(unit)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,21 @@ from cem_torch.learning.observations import Observations
 MEMBERS, HIDDEN = 3, (96, 96)
 MARGIN = 1.0  # how far an imagined state may lie beyond the real ones, in their stds
 _OFFERED = {"cost": (2, ("next_state",)), "terminated": (1, ()), "dynamics": (2, ())}
+
+
+class Stakes(NamedTuple):
+    """What differs if episodes can end, where one step may win or lose all that would follow.
+
+    A short view then makes a last lunge worth as much as running on, and the policy settles on it.
+    """
+
+    unit: float  # the steps of a usual reward that the value counts in
+    nudge: float  # the most that a disagreement of e times the usual is worth, in usual rewards
+    maturing: float  # real steps, after which the doubt is the model's error times a usual reward
+
+
+ENDLESS, ENDING = Stakes(20, 0.15, 6000), Stakes(40, 0.65, 1000)
+STOPPING = 0.005  # the chance that an imagined step ends an endless episode, to shorten the view
 
 
 class _Differentiated(UserFunction):
@@ -81,12 +96,16 @@ class World(nn.Module):
         self.register_buffer("wage", torch.zeros(()))
         self.register_buffer("has_endings", torch.zeros(()))
 
+    @property
+    def stakes(self) -> Stakes:
+        return ENDING if self.has_endings else ENDLESS
+
     def step(
         self, state: Tensor, action: Tensor, noise: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The next state, and the reward and the chance of ending, (P, N) each."""
         following, reward, ending = self.model._step(state, action, noise)
-        ending = ending * self.has_endings
+        ending = ending * self.has_endings + STOPPING * (1 - self.has_endings)
         if "cost" in self.known:
             reward = self.wage - self._cost(state, action, following)
         if "terminated" in self.known:
