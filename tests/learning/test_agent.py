@@ -89,6 +89,22 @@ def test_no_transition_spans_a_reset_and_no_time_limit_is_an_ending(mode):
     assert sum(episode["return"] for episode in agent.curve) == agent.steps
 
 
+@pytest.mark.parametrize(
+    ("episodes", "view"),
+    [([(7, True)], 200), ([(7, False)], 7), ([(3, False), (9, True)], 9), ([(300, False)], 100)],
+)
+def test_it_looks_no_further_than_a_time_limit(episodes, view):
+    agent = small(Slider())
+    for length, ends in episodes:
+        for left in reversed(range(length)):
+            agent.observe([left], [0], -1, [left - 1], ends and not left, not (ends or left))
+    agent.update()
+    world, state = agent._trainer.world, torch.full((3, 1, 1), 2.0)
+    world.has_endings.zero_()  # which leaves only the chance of stopping
+    lasts = agent.planner._runner.problem.discount * (1 - world.step(state, 0 * state, None)[2])
+    assert (1 / (1 - lasts)).flatten().tolist() == pytest.approx([view] * 3, rel=0.01)
+
+
 def test_units_do_not_change_the_curve():
     curves = []
     for observed, acted, paid in (1, 1, 1), (2.0**-20, 2.0**10, 2.0**20), (2.0**20, 0.5, 2.0**-20):

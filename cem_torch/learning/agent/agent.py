@@ -150,18 +150,20 @@ class Agent:
         end = self.steps + checks.integer("steps", steps, 0)
         checks.function("callback", callback, optional=True)
         player = playing.player_of(self._env, self._observations)
-        returns, starts = np.zeros(player.count), np.zeros(player.count, int)
+        returns, (starts, lengths) = np.zeros(player.count), np.zeros((2, player.count), int)
         is_over, trained = np.ones(player.count, bool), self.steps
         with tqdm(initial=self.steps, total=end, unit="step", leave=False, disable=None) as bar:
             while self.steps < end:
                 if is_over.any():
                     player.restart(is_over, self._seed_of(self.steps))
-                    returns[is_over], starts[is_over] = 0, self.steps
+                    returns[is_over], starts[is_over], lengths[is_over] = 0, self.steps, 0
                     for row in np.flatnonzero(is_over):
                         self._pilot.forget("learn", int(row), self._seed_of(self.steps + int(row)))
                 outcome = self._play(player)
                 returns += outcome.reward * outcome.is_real
-                is_over = outcome.is_over
+                lengths += outcome.is_real
+                for row in np.flatnonzero(is_over := outcome.is_over):
+                    self._trainer.world.note_episode(int(lengths[row]), outcome.terminated[row])
                 rows = np.flatnonzero(outcome.is_real if self.steps >= end else is_over)
                 if self.steps >= self._random_steps and (
                     len(rows) or self.steps - trained >= UPDATE_EVERY
@@ -207,6 +209,7 @@ class Agent:
             start = self.steps - 1 if self._own_start is None else self._own_start
             self._own_return, self._own_start = self._own_return + float(reward), start
             if terminated or truncated:
+                self._trainer.world.note_episode(self.steps - start, bool(terminated))
                 self._record(self._own_return, start, True)
                 self._own_return, self._own_start = 0.0, None
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from cem_torch.learning.agent.policies import Policy
-from cem_torch.learning.agent.value import DISCOUNT, Value
-from cem_torch.learning.agent.world import MEMBERS, World
+from cem_torch.learning.agent.value import Value
+from cem_torch.learning.agent.world import DISCOUNT, MEMBERS, World
 from cem_torch.planning.planner import Planner
 from cem_torch.planning.problem.models import Facade
 

@@ -13,8 +13,8 @@ from cem_torch.learning.agent.curiosity import Curiosity
 from cem_torch.learning.agent.descent import Descent, Part
 from cem_torch.learning.agent.policies import Policy, policy_for
 from cem_torch.learning.agent.replay import Replay
-from cem_torch.learning.agent.value import DISCOUNT, Value
-from cem_torch.learning.agent.world import MEMBERS, World
+from cem_torch.learning.agent.value import Value
+from cem_torch.learning.agent.world import DISCOUNT, MEMBERS, World
 from cem_torch.learning.buffer import Buffer
 
 BATCH, STARTS, IMAGINED = 128, 48, 3  # for each member: transitions, rollouts, and their steps
@@ -24,6 +24,7 @@ VALUE = {"rate": 3e-3, "pace": 0.05}
 TEMPERATURE_RATE = 3e-3
 WANDERING = 6  # the most imagined steps that a start lies from a real state
 CALMING = 4000  # real steps, after which the entropy is halfway from its first value to its last
+UNIT = 0.2  # of the value, as a share of the return of a usual reward in every step
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
@@ -163,8 +164,9 @@ class Trainer(nn.Module):
         if is_due:
             world.adapt(data := self.replay.since(0))
             for value in self.critic, self.value:
-                value.rescale(world.stakes.unit * world.reward_scale)
+                value.rescale(UNIT * world.stakes.view * world.reward_scale)
             self.surveyed = count
+        world.stopping.fill_(1 / world.view - (1 - DISCOUNT))
         # The longer the policy has learned from the model, the likelier a better plan is an error.
         world.doubt.copy_(world.error * world.reward_scale * count / world.stakes.maturing)
         self.replay.note(data, is_all=is_due)

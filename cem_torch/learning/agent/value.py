@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from cem_torch.learning.network import Networks
 
-DISCOUNT = 0.995
 HIDDEN = (96, 96)
 MEMBERS = 2
 

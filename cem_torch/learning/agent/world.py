@@ -1,5 +1,6 @@
 """The world as the agent imagines it: an ensemble, and whatever the user knows better."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,13 +26,13 @@ class Stakes(NamedTuple):
     A short view then makes a last lunge worth as much as running on, and the policy settles on it.
     """
 
-    unit: float  # the steps of a usual reward that the value counts in
+    view: float  # the steps that it looks ahead, as 1 / (1 - discount)
     nudge: float  # the most that a disagreement of e times the usual is worth, in usual rewards
     maturing: float  # real steps, after which the doubt is the model's error times a usual reward
 
 
-ENDLESS, ENDING = Stakes(20, 0.15, 6000), Stakes(40, 0.65, 1000)
-STOPPING = 0.005  # the chance that an imagined step ends an endless episode, to shorten the view
+ENDLESS, ENDING = Stakes(100, 0.15, 6000), Stakes(200, 0.65, 1000)
+DISCOUNT = 1 - 1 / ENDING.view
 
 
 class _Differentiated(UserFunction):
@@ -56,6 +57,8 @@ class World(nn.Module):
         reward_scale: The root mean square of the rewards.
         error: On recent transitions before it learned from them, in stds of each output.
         doubt: The reward that a plan must gain in a step to leave the policy by a half-range.
+        time_limit: The steps of the longest episode since one was truncated, and until then 0.
+        stopping: The chance that any imagined step is the last, which shortens the view.
     """
 
     low: Tensor
@@ -65,6 +68,8 @@ class World(nn.Module):
     doubt: Tensor
     wage: Tensor
     has_endings: Tensor
+    time_limit: Tensor
+    stopping: Tensor
 
     def __init__(
         self, observations: Observations, action_space: Any, known: dict[str, Any], seed: int
@@ -92,27 +97,35 @@ class World(nn.Module):
         self.register_buffer("high", torch.zeros(size))
         self.register_buffer("reward_scale", torch.ones(()))
         self.register_buffer("error", torch.ones(()))
-        self.register_buffer("doubt", torch.zeros(()))
-        self.register_buffer("wage", torch.zeros(()))
-        self.register_buffer("has_endings", torch.zeros(()))
+        for name in ("doubt", "wage", "has_endings", "time_limit", "stopping"):
+            self.register_buffer(name, torch.zeros(()))
 
     @property
     def stakes(self) -> Stakes:
         return ENDING if self.has_endings else ENDLESS
+
+    @property
+    def view(self) -> float:
+        """Beyond a time limit, it would take an ending for a way out of costs that never come."""
+        return min(self.stakes.view, float(self.time_limit) or math.inf)
+
+    def note_episode(self, length: int, terminated: bool) -> None:
+        if self.time_limit or not terminated:
+            self.time_limit.clamp_(min=length)
 
     def step(
         self, state: Tensor, action: Tensor, noise: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The next state, and the reward and the chance of ending, (P, N) each."""
         following, reward, ending = self.model._step(state, action, noise)
-        ending = ending * self.has_endings + STOPPING * (1 - self.has_endings)
+        ending = ending * self.has_endings
         if "cost" in self.known:
             reward = self.wage - self._cost(state, action, following)
         if "terminated" in self.known:
             ended = self._ask("terminated", following.detach()).to(ending.dtype)
             # The learned chance still tells the policy which way is safer.
             ending = ended + (ending - ending.detach()) if ending.requires_grad else ended
-        return self.bounded(following), reward, ending
+        return self.bounded(following), reward, ending + (1 - ending) * self.stopping
 
     def bounded(self, state: Tensor) -> Tensor:
         """Near the real states. Far from them, networks give values that a search would chase."""
