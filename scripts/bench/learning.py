@@ -181,7 +181,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--envs", nargs="+", choices=STEPS, default=list(STEPS))
-    parser.add_argument("--seeds", nargs="*", type=int, default=[3, 4, 5])
+    parser.add_argument("--seeds", nargs="*", type=int, default=[5, 6, 7])
     parser.add_argument("--peer-seeds", nargs="*", type=int, default=[0])
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time")
     parser.add_argument("--plot", type=Path, help="draw the curves to this file")

@@ -91,7 +91,13 @@ def test_no_transition_spans_a_reset_and_no_time_limit_is_an_ending(mode):
 
 @pytest.mark.parametrize(
     ("episodes", "view"),
-    [([(7, True)], 200), ([(7, False)], 7), ([(3, False), (9, True)], 9), ([(300, False)], 100)],
+    [
+        ([(7, True)], 30),
+        ([(60, True)] * 5, 35),
+        ([(7, False)], 7),
+        ([(3, False), (9, True)], 9),
+        ([(300, False)], 100),
+    ],
 )
 def test_it_looks_no_further_than_a_time_limit(episodes, view):
     agent = small(Slider())

@@ -7,7 +7,8 @@ from cem_torch.learning.agent.replay import Replay
 from cem_torch.learning.agent.world import MEMBERS, World
 
 SEEKING = 3.0  # what a disagreement of e times the usual is worth while it leads, in rewards
-SETTLING = 8000  # real steps, at which the nudge is greatest: before, all is new anyway
+FADING = 15_000  # real steps, after which a nudge has halved
+PRECISE = 0.1  # the model's error, below which there is ever less left to find
 TELLING = 0.05  # the least share of the reward's spread that counts as depending on the state
 
 
@@ -44,9 +45,9 @@ class Curiosity(nn.Module):
         here, there = (world.step(x, action, None)[1].mean(0) for x in (state, state.roll(99, 1)))
         depends = (here - there).std() > TELLING * here.std() + 1e-6 * world.reward_scale
         self.leads = self.explores and not (depends or (world.has_endings and real.any()))
-        age = replay.buffer._added / SETTLING
+        share = (world.error / PRECISE).clamp(max=1) / (1 + (replay.buffer._added / FADING) ** 2)
         # A rare prize swells the reward's scale, and a nudge of that size would outweigh the prize.
-        nudge = world.stakes.nudge * real.abs().mean() * 2 * age / (1 + age**2)
+        nudge = share * world.stakes.nudge * real.abs().mean()
         worth = SEEKING * world.reward_scale if self.leads else nudge
         self.usual.copy_(world.disagreement(state[:1], action[:1]).log().mean())
         self.weight.copy_(self.explores * worth)

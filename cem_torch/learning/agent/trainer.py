@@ -166,7 +166,7 @@ class Trainer(nn.Module):
             for value in self.critic, self.value:
                 value.rescale(UNIT * world.stakes.view * world.reward_scale)
             self.surveyed = count
-        world.stopping.fill_(1 / world.view - (1 - DISCOUNT))
+        world.set_view(count)
         # The longer the policy has learned from the model, the likelier a better plan is an error.
         world.doubt.copy_(world.error * world.reward_scale * count / world.stakes.maturing)
         self.replay.note(data, is_all=is_due)

@@ -23,15 +23,18 @@ _OFFERED = {"cost": (2, ("next_state",)), "terminated": (1, ()), "dynamics": (2,
 class Stakes(NamedTuple):
     """What differs if episodes can end, where one step may win or lose all that would follow.
 
-    A short view then makes a last lunge worth as much as running on, and the policy settles on it.
+    A long view then teaches a new policy to stand still, and a short one makes a last lunge worth
+    as much as running on. So the view grows.
     """
 
-    view: float  # the steps that it looks ahead, as 1 / (1 - discount)
+    first_view: float  # the steps that it looks ahead, as 1 / (1 - discount)
+    view: float
     nudge: float  # the most that a disagreement of e times the usual is worth, in usual rewards
     maturing: float  # real steps, after which the doubt is the model's error times a usual reward
 
 
-ENDLESS, ENDING = Stakes(100, 0.15, 6000), Stakes(200, 0.65, 1000)
+ENDLESS, ENDING = Stakes(100, 100, 0.15, 6000), Stakes(30, 200, 0.8, 1000)
+WIDENING = 60  # real steps, for each step that the view grows by
 DISCOUNT = 1 - 1 / ENDING.view
 
 
@@ -104,10 +107,11 @@ class World(nn.Module):
     def stakes(self) -> Stakes:
         return ENDING if self.has_endings else ENDLESS
 
-    @property
-    def view(self) -> float:
+    def set_view(self, steps: int) -> None:
         """Beyond a time limit, it would take an ending for a way out of costs that never come."""
-        return min(self.stakes.view, float(self.time_limit) or math.inf)
+        grown = self.stakes.first_view + steps / WIDENING
+        view = min(grown, self.stakes.view, float(self.time_limit) or math.inf)
+        self.stopping.fill_(1 / view - (1 - DISCOUNT))
 
     def note_episode(self, length: int, terminated: bool) -> None:
         if self.time_limit or not terminated:
