@@ -91,7 +91,8 @@ INLINE void draw_choices(const Population *p, Plans block, int first, int a, f32
 static void complete_block(Population *p, Plans block, int first) {
     Env *env = p->env;
     const Range *range = &env->range;
-    for (int n = first; n < least_of(GIVEN, first + LANES); n++) {
+    EACH(n, first < GIVEN ? GIVEN : 0) {
+        if (n < first || n >= first + LANES) continue;
         real(*plan)[ACTIONS] = p->centre;
         if (n < KEPT) plan = env->memory->kept[n];
         if (PROPOSALS > 0 && n >= KEPT + SAMPLES_MEAN)
