@@ -1,6 +1,7 @@
 """Following torch code as it runs on real tensors, to learn each element's expression."""
 
 import contextlib
+import gc
 import importlib
 import sys
 import traceback
@@ -60,7 +61,7 @@ class Tracer(TorchDispatchMode):
         self.replayed: set[Buffer] = set()
         self.executed: dict[CodeType, dict[str, Any]] = {}
         self._decomposing: list[Any] = []
-        self._import: FrameType | None = None
+        self._bystander: FrameType | None = None
         self._refusal: Unsupported | None = None
 
     @classmethod
@@ -109,13 +110,19 @@ class Tracer(TorchDispatchMode):
 
     def _note_call(self, frame: FrameType, event: str, _: Any) -> None:
         """The model is whatever is not hidden, and what that calls."""
-        if self._import is not None:  # what a first import runs is no part of it
-            self._import = None if event == "return" and frame is self._import else self._import
+        if (
+            self._bystander is not None
+        ):  # what a first import or the collector runs is no part of it
+            self._bystander = (
+                None if event == "return" and frame is self._bystander else self._bystander
+            )
             return
         if event == "call" and frame.f_code.co_name == "_find_and_load":
-            self._import = frame
+            self._bystander = frame
+        if event == "call" and _is_collectors(frame.f_code):
+            self._bystander = frame
         if (
-            self._import
+            self._bystander
             or event != "call"
             or (path := frame.f_code.co_filename).startswith(_COMPILER)
         ):
@@ -263,6 +270,12 @@ class _Reads(TorchFunctionMode):
                 args[0][..., None] == torch.arange(count[0], device=args[0].device)
             ).long()  # torch's reads values
         return func(*args, **kwargs)
+
+
+def _is_collectors(code: CodeType) -> bool:
+    """Whether the garbage collector runs it, at any moment. JAX has it call a function."""
+    hooks = (getattr(hook, "__code__", None) for hook in gc.callbacks)
+    return code.co_name == "__del__" or any(hook is code for hook in hooks)
 
 
 @contextlib.contextmanager

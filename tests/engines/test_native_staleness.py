@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import gc
 import operator
 import os
 import sys
@@ -236,6 +237,19 @@ def test_a_counter_beside_the_model_does_not_cost_it_the_native_engine():
         for log["steps"] in range(20):
             made(START)
     assert len(caught) == 1 and made.engine == "native"
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_the_garbage_collector_runs_is_no_part_of_the_model():
+    phases, thresholds = [], gc.get_threshold()
+    gc.callbacks.append(lambda phase, _: phases.append(phase))
+    gc.set_threshold(50, 10**6, 10**6)
+    try:
+        (made := planner(compile=True))(START)
+    finally:
+        gc.callbacks.pop()
+        gc.set_threshold(*thresholds)
+    assert phases and made.engine == "native"
 
 
 @pytest.mark.filterwarnings("error")
