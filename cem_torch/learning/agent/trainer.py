@@ -25,6 +25,7 @@ TEMPERATURE_RATE = 3e-3
 WANDERING = 6  # the most imagined steps that a start lies from a real state
 CALMING = 4000  # real steps, after which the entropy is halfway from its first value to its last
 UNIT = 0.2  # of the value, as a share of the return of a usual reward in every step
+MATURING = 1000  # real steps, after which the full doubt is the model's error times a usual reward
 HEAD_START = 400  # updates of the model alone, before the first of the policy
 BURST = 20  # updates whose data are drawn together
 GROWTH = 0.05  # of the data, after which the scales are taken anew
@@ -168,7 +169,8 @@ class Trainer(nn.Module):
             self.surveyed = count
         world.set_view(count)
         # The longer the policy has learned from the model, the likelier a better plan is an error.
-        world.doubt.copy_(world.error * world.reward_scale * count / world.stakes.maturing)
+        share = min(1, count / world.stakes.daring) ** 2
+        world.doubt.copy_(world.error * world.reward_scale * count / MATURING * share)
         self.replay.note(data, is_all=is_due)
         self.noted = count
 

@@ -30,10 +30,10 @@ class Stakes(NamedTuple):
     first_view: float  # the steps that it looks ahead, as 1 / (1 - discount)
     view: float
     nudge: float  # the most that a disagreement of e times the usual is worth, in usual rewards
-    maturing: float  # real steps, after which the doubt is the model's error times a usual reward
+    daring: float  # the real steps before which a plan may leave the policy at less than full price
 
 
-ENDLESS, ENDING = Stakes(100, 100, 0.15, 6000), Stakes(30, 200, 0.8, 1000)
+ENDLESS, ENDING = Stakes(100, 100, 0.15, 25_000), Stakes(30, 200, 0.8, 1)
 WIDENING = 60  # real steps, for each step that the view grows by
 DISCOUNT = 1 - 1 / ENDING.view
 
