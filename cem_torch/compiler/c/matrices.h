@@ -12,11 +12,23 @@ INLINE void NAMED(dense_block)(FLOATS *out, int width, const FLOATS *in, int inp
         out[j] = sums[j];
 }
 
+INLINE void NAMED(dense_blocks)(FLOATS *out, int outputs, const FLOATS *in, int inputs,
+                                const FLOAT *weights, ptrdiff_t in_stride, ptrdiff_t out_stride) {
+    for (int j = 0; j < outputs; j += 8)
+        NAMED(dense_block)(out + j, 8, in, inputs, weights + j * out_stride, in_stride, out_stride);
+}
+
+/* A function of its own, or GCC gives the sums' registers to the constants of an activation. */
+CALLED void NAMED(long_blocks)(FLOATS *out, int outputs, const FLOATS *in, int inputs,
+                               const FLOAT *weights, ptrdiff_t in_stride, ptrdiff_t out_stride) {
+    NAMED(dense_blocks)(out, outputs, in, inputs, weights, in_stride, out_stride);
+}
+
 INLINE void NAMED(dense)(FLOATS *out, int outputs, const FLOATS *in, int inputs,
                          const FLOAT *weights, ptrdiff_t in_stride, ptrdiff_t out_stride) {
     int whole = outputs - outputs % 8;
-    for (int j = 0; j < whole; j += 8)
-        NAMED(dense_block)(out + j, 8, in, inputs, weights + j * out_stride, in_stride, out_stride);
+    if (inputs >= 64) NAMED(long_blocks)(out, whole, in, inputs, weights, in_stride, out_stride);
+    else NAMED(dense_blocks)(out, whole, in, inputs, weights, in_stride, out_stride);
     if (whole < outputs) NAMED(dense_block)
     (out + whole, outputs % 8, in, inputs, weights + whole * out_stride, in_stride, out_stride);
 }
