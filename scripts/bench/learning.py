@@ -29,6 +29,21 @@ STEPS = {
 }
 STAGES = 6  # of a run, after each of which it is scored
 COMPARED = (2, 6)  # the stages that get all episodes, with the policy beside the planner
+# Where SAC's defaults are known to be poor, it gets RL Baselines3 Zoo's settings for the task.
+SAC_SETTINGS = {
+    "Pendulum-v1": {"learning_rate": 1e-3},
+    "MountainCarContinuous-v0": {
+        **{"batch_size": 512, "ent_coef": 0.1, "gamma": 0.9999, "tau": 0.01, "use_sde": True},
+        **{"train_freq": 32, "gradient_steps": 32, "learning_starts": 0},
+        "policy_kwargs": {"log_std_init": -3.67, "net_arch": [64, 64]},
+    },
+}
+# DQN's defaults are for millions of steps. These make an update for each step, as SAC's do.
+DQN_SETTINGS = {
+    **{"learning_rate": 6.3e-4, "batch_size": 128, "gradient_steps": -1},
+    **{"target_update_interval": 250, "exploration_fraction": 0.5, "exploration_final_eps": 0.1},
+    "policy_kwargs": {"net_arch": [256, 256]},
+}
 
 
 def returns(name, act, reset=lambda: None, share=1.0):
@@ -63,8 +78,9 @@ def peer(name, seed):
     from stable_baselines3 import DQN, SAC
 
     env = gym.make(name)
-    kind = SAC if isinstance(env.action_space, gym.spaces.Box) else DQN
-    learner = kind("MlpPolicy", env, seed=seed, device="cpu")
+    is_box = isinstance(env.action_space, gym.spaces.Box)
+    kind, settings = (SAC, SAC_SETTINGS.get(name, {})) if is_box else (DQN, DQN_SETTINGS)
+    learner = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
     return (
         lambda steps: learner.learn(steps, reset_num_timesteps=False),
         lambda _: {"policy": returns(name, lambda x: learner.predict(x, deterministic=True)[0])},

@@ -1,6 +1,7 @@
 """The agent with its defaults, on tasks whose answer is known. Long runs are benchmarks."""
 
 import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -65,6 +66,19 @@ def test_it_opens_a_lock_of_discrete_places_and_dials_in_the_fewest_steps():
     agent, env = Agent(Lock(), seed=0).learn(1200), Lock()
     for act in agent, agent.policy:
         assert returns(act, env, 1, agent.reset) == 1 and env.t == 3
+
+
+def test_its_planner_takes_no_gamble_whose_likeliest_outcome_alone_is_good():
+    """From place 0, action 0 leads to a prize of 1. Action 1 mostly leads to 3, and else to -6."""
+    rng, spaces = np.random.default_rng(0), {"observation_space": Discrete(4)}
+    agent = Agent(SimpleNamespace(**spaces, action_space=Discrete(2)), seed=0, compile=False)
+    action, start = rng.integers(2, size=200), np.zeros(200, int)
+    place = 1 + action * (1 + (rng.random(200) < 0.35))
+    prize = np.array([0, 1, 3, -6])[place]
+    agent.observe(start, action, 0 * prize, place)
+    agent.observe(place, rng.integers(2, size=200), prize, start, terminated=True)
+    agent.update(200)
+    assert agent.policy(0) == agent(0) == 0
 
 
 class Desert(Slider):

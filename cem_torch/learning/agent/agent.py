@@ -25,6 +25,7 @@ from cem_torch.planning.problem.methods import Method
 
 # Before its first update, `learn` takes this many for each pair of an observed and an acted number.
 RANDOM_STEPS, FEWEST_RANDOM, MOST_RANDOM = 10, 200, 1000
+SHORTCUT = 4  # with known dynamics, it takes this many times fewer
 TURN = 70  # steps for which the policy explores alone, and then with the planner
 EAGER_STEPS = 5000  # the first ones, for each of which it makes two updates and not one
 UPDATE_EVERY = 20  # real steps
@@ -93,6 +94,7 @@ class Agent:
             self._pilot = Pilot(world, self.policy, self._trainer.value, settings)
         pairs = len(world.low) * self.policy.noise_size
         self._random_steps = min(max(RANDOM_STEPS * pairs, FEWEST_RANDOM), MOST_RANDOM)
+        self._random_steps //= 1 if dynamics is None else SHORTCUT
 
     @property
     def model(self) -> Ensemble:

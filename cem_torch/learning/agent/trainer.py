@@ -128,6 +128,7 @@ class Trainer(nn.Module):
             for examples, starts in zip(self._examples(size), self._starts(size), strict=True):
                 self.descent.step(self.updates, self.loss, *examples, *starts)
                 self.updates += 1
+        self._set_doubt()
 
     def noise(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, device="cpu").to(self.world.low)
@@ -168,11 +169,17 @@ class Trainer(nn.Module):
                 value.rescale(UNIT * world.stakes.view * world.reward_scale)
             self.surveyed = count
         world.set_view(count)
-        # The longer the policy has learned from the model, the likelier a better plan is an error.
-        share = min(1, count / world.stakes.daring) ** 2
-        world.doubt.copy_(world.error * world.reward_scale * count / MATURING * share)
         self.replay.note(data, is_all=is_due)
         self.noted = count
+
+    def _set_doubt(self) -> None:
+        """The longer the policy has learned, the likelier a better plan is the model's error."""
+        world, count = self.world, self.noted
+        share = min(1, count / world.stakes.daring) ** 2
+        world.doubt.copy_(world.error * world.reward_scale * count / MATURING * share)
+        if world.observations.groups:  # a plan counts on the likeliest, and may lose a whole return
+            misses = world.misses(self.replay.draw(BATCH))
+            world.doubt.add_(misses * world.stakes.view * world.reward_scale)
 
     def _examples(self, count: int) -> Iterator[tuple[Tensor, ...]]:
         """The `inputs` and `targets` of that many updates."""

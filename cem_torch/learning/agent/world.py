@@ -171,6 +171,13 @@ class World(nn.Module):
         is_far = (targets.abs() > 2 * FARTHEST).any() | (states != self.bounded(states)).any()
         return not (is_far or data["terminated"].max() > self.has_endings.cpu())
 
+    @torch.no_grad()
+    def misses(self, data: Data) -> Tensor:
+        """The share of transitions that reach other discrete observations than the likeliest."""
+        state, action, following, _ = self.rows(data)
+        is_wrong = self.model._step(self.admit(state), action, None)[0] != following
+        return (is_wrong & self.model._is_choice[: len(self.low)]).any(-1).float().mean()
+
     def rows(self, data: Data) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The states, actions, next states and rewards of transitions, as one block each."""
         state, action, following, reward = (
