@@ -34,6 +34,7 @@ class Ensemble(nn.Module):
     # The networks' outputs are the change of state, the reward, the reward if the step is the
     # last, and a choice between going on and ending. The columns of a choice hold logits.
     _is_choice: Tensor
+    _emphasis: Tensor  # of each output, in training
     _known: Callable[[Tensor, Tensor], Tensor] | None
 
     def __init__(
@@ -69,6 +70,7 @@ class Ensemble(nn.Module):
         self.register_buffer("_is_choice", torch.zeros(outputs, dtype=torch.bool), persistent=False)
         for columns in self._choices:
             self._is_choice[columns] = True
+        self.register_buffer("_emphasis", torch.ones(outputs))
         self._inputs, self._outputs = Normaliser(inputs), Normaliser(outputs)
         generator = torch.Generator(torch.get_default_device()).manual_seed(checks.seed(seed))
         self._networks = Networks(self.members, [inputs, *self.hidden, 2 * outputs], generator)
@@ -123,10 +125,11 @@ class Ensemble(nn.Module):
         storage.check("Ensemble", stored, discrete_actions=self._actions.discrete)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:  # type: ignore[override]
-        """Format version 1 knew no angles."""
+        """Format version 1 knew no angles and no emphasis."""
         if (extra := state.get(f"{prefix}_extra_state")) is not None and extra[0] == 1:
+            like = state.get(f"{prefix}_inputs.mean", self._inputs.mean)
+            state[f"{prefix}_emphasis"] = like.new_ones(self._emphasis.shape)
             for name, _ in self._angles.named_buffers():
-                like = state.get(f"{prefix}_inputs.mean", self._inputs.mean)
                 state[f"{prefix}_angles.{name}"] = like.new_zeros(self._size)
         super()._load_from_state_dict(state, prefix, *rest, **more)
 

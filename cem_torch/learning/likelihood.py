@@ -9,11 +9,13 @@ from cem_torch.learning.ensemble import Ensemble, gaussian
 
 Data = dict[str, Tensor]  # as `Buffer.tensors` gives them
 CHOICE_WEIGHT = 0.3
+ERRATIC = 0.8  # the share of a channel's variance that no linear model foresees, at the least
+ERRATIC_SHARE, LEAST_EMPHASIS = 0.25, 0.1  # for all of those, over the others; and for each
 
 
 @torch.no_grad()
 def adapt(model: Ensemble, data: Data) -> tuple[Tensor, Tensor]:
-    """Find the model's angles and normalisers in `data`, and give its `examples`."""
+    """Find the model's angles, normalisers and emphasis in `data`, and give its `examples`."""
     state, action = model._flat(data["state"], data["action"])
     if not model._actions.knows(action.to(model._inputs.mean)):
         raise ValueError("the buffer holds actions that are not in the model's action space")
@@ -30,6 +32,10 @@ def adapt(model: Ensemble, data: Data) -> tuple[Tensor, Tensor]:
     model._outputs.std.masked_fill_(model._is_choice, 1)
     if not all(x.isfinite().all() for x in (inputs, *model.buffers())):
         raise ValueError(f"the buffer holds values too large for {inputs.dtype}")
+    emphasis = _emphasis(model, model._inputs(inputs), last[:, : model._size])
+    model._emphasis[: model._size] = emphasis
+    for normaliser in model._inputs, model._outputs:
+        normaliser.std[: model._size] /= emphasis
     return model._inputs(inputs), model._outputs(targets)
 
 
@@ -48,7 +54,7 @@ def objective(model: Ensemble, outputs: Tensor, targets: Tensor) -> Tensor:
     """
     mean, log_std = gaussian(outputs)
     counts = ~(targets.isnan() | model._is_choice)
-    weights = log_std.detach().exp() * counts
+    weights = log_std.detach().exp() * model._emphasis * counts
     weights = weights / weights.sum((1, 2), keepdim=True)
     total = (weights * _log_loss(mean, log_std, targets.nan_to_num())).sum()
     for columns in model._choices:
@@ -68,6 +74,26 @@ def evaluate(model: Ensemble, inputs: Tensor, targets: Tensor) -> tuple[Tensor, 
     counts = ~targets.isnan()
     loss, squares = (x.where(counts, 0).sum((1, 2)) for x in (loss, (targets - mean).square()))
     return loss / counts.sum(), (squares / counts.sum()).sqrt()
+
+
+def _emphasis(model: Ensemble, inputs: Tensor, following: Tensor) -> Tensor:
+    """How much each channel (S,) counts, from rows of inputs (N, F) and of next states (N, S).
+
+    Dozens of erratic ones, such as contact forces or plain noise, would drown the rest.
+    """
+    rows, size = inputs.shape
+    if rows < 2 * size + 2:  # too few to tell
+        return inputs.new_ones(model._size)
+    x, y = (part.cpu().double() for part in (inputs, following))
+    x, y = x - x.mean(0), y - y.mean(0)
+    ridge = 1e-6 * rows * torch.eye(size, device="cpu")
+    residual = y - x @ torch.linalg.solve(x.T @ x + ridge, x.T @ y)
+    unexplained = residual.square().sum(0) / (rows - size - 1) / y.var(0)
+    counts = (y != y[0]).any(0) & ~model._is_choice[: model._size].cpu()
+    is_erratic = counts & (unexplained > ERRATIC)
+    others = (counts & ~is_erratic).sum() + model.learns_reward
+    share = (ERRATIC_SHARE * others).clamp(min=1) / is_erratic.sum()
+    return share.clamp(LEAST_EMPHASIS, 1).where(is_erratic, 1).to(inputs)
 
 
 def _columns(model: Ensemble, data: Data) -> tuple[Tensor, Tensor]:

@@ -84,7 +84,7 @@ def fit(
         ]
         with torch.enable_grad():
             optimizer.zero_grad()
-            likelihood.objective(model, trained._networks(inputs[rows]), targets[rows]).backward()
+            likelihood.objective(best, trained._networks(inputs[rows]), targets[rows]).backward()
         optimizer.step()
         if update % _CHECK_EVERY and update < max_updates:
             continue

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 import cem_torch as cem
+from cem_torch.learning.agent.agent import SHORTCUT
 
 STEPS = {
     "HalfCheetah-v5": 30_000,
@@ -178,19 +179,22 @@ def pendulum_cost(observation, action):
 
 
 def knowledge(seeds):
-    """The return on Pendulum-v1 after 250 and 400 steps, by what the agent is told."""
+    """The return on Pendulum-v1 after 100, 150, 250 and 400 steps, by what the agent is told."""
     torch.set_num_threads(1)
-    told = {"dynamics": wrong_pendulum, "cost": pendulum_cost}
-    for names in ([], ["dynamics"], ["dynamics", "cost"]):
+    told = {
+        "nothing": {},
+        "nothing, with as few random steps": {},
+        "dynamics": {"dynamics": wrong_pendulum},
+        "dynamics and cost": {"dynamics": wrong_pendulum, "cost": pendulum_cost},
+    }
+    for label, known in told.items():
         table = []
         for seed in seeds:
-            learner = cem.learning.Agent("Pendulum-v1", seed=seed, **{k: told[k] for k in names})
-            table.append(
-                [returns("Pendulum-v1", learner.learn(n), learner.reset, 0.5) for n in (250, 150)]
-            )
-        print(
-            " and ".join(names) or "nothing", np.median(np.mean(table, -1), 0).round(), flush=True
-        )
+            learner = cem.learning.Agent("Pendulum-v1", seed=seed, **known)
+            learner._random_steps //= SHORTCUT if "random" in label else 1
+            for more in 100, 50, 100, 150:
+                table.append(returns("Pendulum-v1", learner.learn(more), learner.reset, 0.5))
+        print(label, np.median(np.mean(table, -1).reshape(len(seeds), -1), 0).round(), flush=True)
 
 
 def main():

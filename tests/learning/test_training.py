@@ -55,6 +55,18 @@ def test_a_linear_gaussian_system_is_recovered_and_calibrated_in_any_units(scale
     np.testing.assert_allclose((abs(following - mean) < 1.96 * std).mean(1), 0.95, atol=0.025)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_forty_channels_of_noise_do_not_drown_a_pendulum(seed):
+    rng = np.random.default_rng(seed)
+    (state, following), action = rng.normal(size=(2, 2000, 42)), rng.uniform(-1, 1, (2000, 1))
+    change = 0.1 * np.stack([state[:, 1], action[:, 0] - np.sin(2 * state[:, 0])], 1)
+    following[:, :2] = state[:, :2] + change
+    model = Ensemble(Box(-9, 9, (42,)), LINE, members=1, seed=seed)
+    fit(model, filled(state[:1000], action[:1000], following[:1000]), max_updates=500, seed=seed)
+    errors = predict(model, state[1000:], action[1000:])[0][0] - following[1000:]
+    assert (errors[:, :2].std(0) < [0.05, 0.3] * change.std(0)).all()
+
+
 def test_noise_that_depends_on_the_action_is_learned_and_members_part_beyond_the_data():
     rng = np.random.default_rng(0)
     state, action = rng.uniform(-1, 1, (2, 3000, 1))

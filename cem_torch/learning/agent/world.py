@@ -157,6 +157,7 @@ class World(nn.Module):
         margin = MARGIN * self.seen.std * (states.amax(0) > states.amin(0))
         self.low.copy_(states.amin(0) - margin)
         self.high.copy_(states.amax(0) + margin)
+        self.seen.std.div_(self.model._emphasis[: len(self.low)])
         if "cost" in self.known:
             # If every step only cost, the best plan would be to end the episode.
             self.wage.copy_((reward + self._cost(state, action, following)).mean())
