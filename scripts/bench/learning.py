@@ -159,7 +159,7 @@ def draw(folder, names, path):
                 axes.plot(steps, np.median(table, 0), marker=".", label=label)
                 axes.fill_between(steps, table.min(0), table.max(0), alpha=0.2)
         axes.set_title(name, fontsize="medium")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     figure.supxlabel("thousands of real steps", fontsize="medium")
     figure.supylabel("return", fontsize="medium")
     figure.savefig(path, dpi=80)
