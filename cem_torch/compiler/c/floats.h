@@ -39,12 +39,12 @@ INLINE FLOATS NAMED(at_least)(FLOATS x, FLOATS bound) { return AVX(max)(bound, x
 INLINE FLOATS NAMED(at_most)(FLOATS x, FLOATS bound) { return AVX(min)(bound, x); }
 INLINE FLOATS NAMED(sqrt)(FLOATS x) { return AVX(sqrt)(x); }
 #if LANES * BY_PRECISION(4, 8) == 64
-INLINE FLOATS NAMED(round)(FLOATS x) { return AVX(roundscale)(x, _MM_FROUND_RINT); }
+INLINE FLOATS NAMED(round)(FLOATS x) { return AVX(roundscale)(x, TO_NEAREST); }
+INLINE FLOATS NAMED(floor)(FLOATS x) { return AVX(roundscale)(x, DOWNWARD); }
 #else
-INLINE FLOATS NAMED(round)(FLOATS x) { return AVX(round)(x, _MM_FROUND_RINT); }
+INLINE FLOATS NAMED(round)(FLOATS x) { return AVX(round)(x, TO_NEAREST); }
+INLINE FLOATS NAMED(floor)(FLOATS x) { return AVX(round)(x, DOWNWARD); }
 #endif
-
-INLINE FLOATS NAMED(floor)(FLOATS x) { return AVX(floor)(x); }
 #else
 INLINE FLOATS NAMED(at_least)(FLOATS x, FLOATS bound) { return WHERE(bound > x, bound, x); }
 INLINE FLOATS NAMED(at_most)(FLOATS x, FLOATS bound) { return WHERE(bound < x, bound, x); }

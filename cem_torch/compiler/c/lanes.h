@@ -21,8 +21,14 @@
 #pragma GCC diagnostic ignored "-Wstringop-overread"
 #endif
 
-#ifdef __AVX2__
+/* GCC takes as long to read this header as to build a small model, so AVX2 does without it. */
+#if defined(__AVX512DQ__) || (defined(__AVX2__) && defined(__clang__))
 #include <immintrin.h>
+#define AVX_256(name, type) _mm256_##name##_##type
+#define SIGNS_256 _mm256_movemask_ps
+#else
+#define AVX_256(name, type) __builtin_ia32_##name##type##256
+#define SIGNS_256 __builtin_ia32_movmskps256
 #endif
 
 #ifndef VECTOR_BYTES
@@ -88,7 +94,7 @@ INLINE bool any(mask m) {
 #if defined(__AVX512DQ__) && VECTOR_BYTES == 64
     return _mm512_movepi32_mask((__m512i)m) != 0;
 #elif defined(__AVX2__) && VECTOR_BYTES == 32
-    return _mm256_movemask_ps((__m256)m) != 0;
+    return SIGNS_256((float __attribute__((vector_size(32))))m) != 0;
 #else
     uint64_t words[VECTOR_BYTES / 8], bits = 0;
     memcpy(words, &m, sizeof words);
@@ -156,6 +162,8 @@ GATHER(int16_t, i32)
 GATHER(int8_t, i32)
 GATHER(uint8_t, i32)
 
+enum { TO_NEAREST = 4, DOWNWARD = 1 }; /* AVX's _MM_FROUND_RINT and _MM_FROUND_FLOOR */
+
 #define FLOAT float
 #define FLOATS f32
 #define BITS u32
@@ -164,7 +172,7 @@ GATHER(uint8_t, i32)
 #if defined(__AVX512DQ__) && LANES == 16
 #define AVX(name) _mm512_##name##_ps
 #elif defined(__AVX2__) && LANES == 8
-#define AVX(name) _mm256_##name##_ps
+#define AVX(name) AVX_256(name, ps)
 #endif
 #include "floats.h"
 
@@ -176,7 +184,7 @@ GATHER(uint8_t, i32)
 #if defined(__AVX512DQ__) && LANES == 8
 #define AVX(name) _mm512_##name##_pd
 #elif defined(__AVX2__) && LANES == 4
-#define AVX(name) _mm256_##name##_pd
+#define AVX(name) AVX_256(name, pd)
 #endif
 #include "floats.h"
 
