@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,10 @@ import torch
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 torch.set_num_threads(1)  # the suite runs one process a core
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection walks through all the modules again
 
 
 def pytest_addoption(parser):

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from agents import hurry
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,6 +18,7 @@ def snippets(page):
 @pytest.mark.usefixtures("short_training")
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    hurry(monkeypatch.setattr)
     names = {"__name__": "__main__"}
     for number, snippet in enumerate(snippets(page)):
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), names)

@@ -73,6 +73,7 @@ def test_cc_may_begin_with_a_launcher(folder, monkeypatch):
     assert build.library(SOURCE.replace("42", "ANSWER")).answer() == 7
 
 
+@pytest.mark.slow
 def test_with_no_system_compiler_the_ziglang_package_builds_a_planner(monkeypatch):
     pytest.importorskip("ziglang")
     monkeypatch.setattr(build.shutil, "which", lambda _: None)

@@ -88,6 +88,7 @@ def die_in_third_save():
 
 
 @pytest.mark.filterwarnings("ignore:.*share an object")
+@pytest.mark.slow
 def test_an_unknown_environment_is_solved_with_the_learned_reward(command, monkeypatch):
     monkeypatch.setitem(
         gym.registry, "my/Corridor-v0", gym.envs.registration.EnvSpec("my/Corridor-v0", Corridor)

@@ -45,6 +45,7 @@ def test_a_margin_in_other_units_is_counted(rescale):
 
 @pytest.mark.parametrize("separate", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_series_systems_drawn_at_random(shape, separate):
     for seed in range(2):
         problem = system(shape, seed, separate=separate, rescaled=True, sizes=(10, 24))

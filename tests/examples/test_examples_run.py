@@ -2,8 +2,12 @@ import matplotlib.pyplot as plt
 import pytest
 from example_files import PATHS, load
 
+LONG = {"bridge_network", "crash_probability", "fitzhugh_nagumo", "inverse_control"}
 
-@pytest.mark.parametrize("name", PATHS)
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=pytest.mark.slow) if x in LONG else x for x in PATHS]
+)
 @pytest.mark.usefixtures("short_training")
 def test_main_prints_and_draws(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -73,6 +73,7 @@ def test_fitzhugh_nagumo_integrator():
     assert example.voltage(example.TRUTH)[0] == pytest.approx(exact.y[0], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_fitzhugh_nagumo_fit():
     example = load("fitzhugh_nagumo")
     data = np.stack([example.observe(seed) for seed in range(16)])

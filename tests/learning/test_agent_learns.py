@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
+import pytest
 import torch
 from agents import Slider, returns
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
@@ -62,6 +63,7 @@ class Lock(gym.Env):
         return self.place, float(self.place == 3), self.place == 3, self.t == 20, {}
 
 
+@pytest.mark.slow
 def test_it_opens_a_lock_of_discrete_places_and_dials_in_the_fewest_steps():
     agent, env = Agent(Lock(), seed=0).learn(1200), Lock()
     for act in agent, agent.policy:
