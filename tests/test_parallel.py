@@ -63,6 +63,7 @@ def test_threads_give_the_serial_results(workers):
         assert everything(executor) == everything(None)
 
 
+@pytest.mark.slow
 def test_a_cluster(client, tmp_path):
     """One test, since a cluster takes long to start."""
     executor = client.get_executor()

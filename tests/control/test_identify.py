@@ -43,6 +43,7 @@ PLANTS = {
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.slow
 def test_it_runs_freely_on_a_new_record(name, monkeypatch):
     if name == "saturation":
         monkeypatch.setattr(black_box, "UPDATES", 900)
@@ -126,6 +127,7 @@ def with_physics(inputs, outputs):
     return identify(inputs, outputs, dynamics=Spring(), measure=place, start=[0, 0])
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_the_true_parameters():
     (inputs, outputs), scores = spring_log(0), []
     for seed in range(12):
@@ -145,6 +147,7 @@ def test_each_run_has_its_own_start():
 
 
 @pytest.mark.parametrize("has_physics", [False, True])
+@pytest.mark.slow
 def test_from_a_log_to_a_controller_with_no_offset(has_physics, tmp_path):
     inputs, outputs = spring_log(0) if has_physics else (steps(0), lag(steps(0), delay=2))
     model = (with_physics if has_physics else identify)(inputs, noisy(outputs))

@@ -7,6 +7,7 @@ pytestmark = pytest.mark.filterwarnings("error:the planner could not be compiled
 INDUCTOR = {"mode": "default"}
 
 
+@pytest.mark.slow
 def test_five_graphs_serve_any_weights_goal_and_bounds(device, capsys):
     gain = torch.ones(1, device=device)
 

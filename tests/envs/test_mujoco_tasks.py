@@ -54,6 +54,7 @@ def test_predicted_reward_is_what_the_environment_pays(name):
         ("Hopper-v5", 120, 180),
     ],
 )
+@pytest.mark.slow
 def test_tuned_planner_starts_well(name, steps, least, monkeypatch):
     monkeypatch.setattr(gym.spec(name), "max_episode_steps", steps)
     [total] = evaluate(cem_envs.get(name), [0], seed=0)

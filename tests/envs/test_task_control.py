@@ -18,6 +18,7 @@ from cem_envs.evaluation import evaluate, summarize
         ("MountainCarContinuous-v0", 5, 96.7),
     ],
 )
+@pytest.mark.slow
 def test_mean_return_reaches_its_target(name, episodes, target):
     assert np.mean(evaluate(cem_envs.get(name), range(episodes), seed=0)) >= target
 

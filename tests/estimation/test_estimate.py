@@ -36,6 +36,7 @@ def test_the_default_solves_each_benchmark(name):
         assert close(estimate, PROBLEMS[name].probability)
 
 
+@pytest.mark.slow
 def test_error_bars_match_repeated_runs():
     scores, held = [], 0
     for problem in map(BENCHMARKS.get, ["RP22", "RP110", "RP111"]):

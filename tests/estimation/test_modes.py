@@ -53,6 +53,7 @@ def test_series_systems_drawn_at_random(shape, separate):
 
 
 @pytest.mark.parametrize("seed", [1, 6, 41])
+@pytest.mark.slow
 def test_a_sum_that_is_too_small_is_found_beside_sums_that_are_too_large(seed):
     problem = system("sums", seed, rescaled=True)
     separate = system("sums", seed, rescaled=True, separate=True)

@@ -23,6 +23,7 @@ def test_bridge_network():
     assert np.median([run.relative_error for run in runs]) == pytest.approx(0.033, abs=0.008)
 
 
+@pytest.mark.slow
 def test_network_reliability():
     example = load("network_reliability")
     truth, p = example.exact(), example.FAILURE.probs.tolist()

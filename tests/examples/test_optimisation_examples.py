@@ -99,6 +99,7 @@ def test_maze():
         ("clustering", 0.9),
     ],
 )
+@pytest.mark.slow
 def test_the_exact_answer_is_found(name, least):
     example = load(name)
     result = example.solve(num_problems=40)
@@ -121,6 +122,7 @@ def test_buffer_allocation():
     assert np.mean([*map(example.throughput, found)]) > 0.99 * example.throughput(best)
 
 
+@pytest.mark.slow
 def test_cartpole_policy_passes_gymnasiums_threshold():
     example = load("cartpole_policy")
     returns = [example.evaluate(example.solve(seed)[0]) for seed in range(1, 4)]

@@ -7,6 +7,7 @@ def test_a_fitted_module_holds_the_mass_at_its_goal():
     assert np.median([load("module_dynamics").solve(seed) for seed in range(3)]) < 0.05
 
 
+@pytest.mark.slow
 def test_policy_and_value_make_up_for_a_short_horizon():
     alone, guided = np.median([load("latent_world_model").solve(seed) for seed in range(3)], 0)
     assert guided < 0.9 * alone

@@ -25,6 +25,7 @@ def test_it_nears_the_optimum_and_is_built_once():
     assert (returns(agent, Slider(), 5, agent.reset) > best_returns(5) - 0.5).all()
 
 
+@pytest.mark.slow
 def test_it_learns_where_an_episode_ends_and_what_that_pays():
     rng = np.random.default_rng(0)
     state, action = rng.uniform(-1.5, 1.5, (1000, 1)), rng.uniform(-1, 1, (1000, 1))

@@ -56,6 +56,7 @@ def run(folder, name, lines, real="float", extra="0"):
     return np.loadtxt(output.splitlines())
 
 
+@pytest.mark.slow
 def test_a_learned_model_with_a_dict_context_acts_as_in_python(tmp_path):
     def cost(state, action, context):
         gaps = state - context["goal"]

@@ -22,6 +22,7 @@ def linear_plant(name):
 
 
 @pytest.mark.parametrize("name", ["double integrator", "inverted pendulum", "two oscillators"])
+@pytest.mark.slow
 def test_defaults_come_close_to_the_riccati_optimum(name, device):
     """Each environment has a start and random numbers of its own."""
     a, b, bound = linear_plant(name)
