@@ -14,7 +14,7 @@ from cem_torch import checks
 from cem_torch.control.plant import Plant
 from cem_torch.functions import check_context, copy
 from cem_torch.inputs import as_batch, dense
-from cem_torch.planning.planner import Planner
+from cem_torch.planning.planner import Planner, runner_of
 from cem_torch.planning.search.memory import Detail, Given
 from cem_torch.tree import Tree, as_given, leaves, tree_map
 
@@ -68,12 +68,11 @@ def simulate(
             with the same random numbers, so a row's result does not depend on the others.
         seed: Of those random numbers. None draws one from torch's global generator.
     """
-    if not isinstance(planner, Planner):
-        raise TypeError(f"planner must be a Planner, got {planner!r}")
+    runner = runner_of(planner)
     checks.integer("steps", steps)
     checks.function("sense", sense, optional=True)
     envs = planner.num_envs if num_envs is None else checks.integer("num_envs", num_envs)
-    runner, like = planner._runner.for_state(state), leaves(state)[0]
+    runner, like = runner.for_state(state), leaves(state)[0]
     eager, rows = runner.eager, envs or 1
     real, problem = Plant(eager, plant, rows, checks.seed(seed)), runner.problem
 
@@ -88,7 +87,7 @@ def simulate(
     state, now = batch("state", state), None if callable(context) else batch("context", context)
     check_context([*problem.model.functions, real.function], context)
     problem.check_fits(eager.device, eager.dtype, envs=rows)
-    memory = eager.timeline.start(runner.keys(real.seed)[:1].repeat(rows, 1))
+    memory = runner.start(real.seed, rows, is_alike=True)
     on_the_way = deque(eager.timeline.recent(memory)[1:])
     last, log, failed, troubled = None, [], False, 0
     with real.running(state), tqdm(range(steps), leave=False, disable=None, delay=1) as times:

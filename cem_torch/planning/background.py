@@ -12,7 +12,7 @@ from typing_extensions import Self
 
 from cem_torch import checks
 from cem_torch.functions import copy
-from cem_torch.planning.planner import Planner
+from cem_torch.planning.planner import Planner, runner_of
 from cem_torch.planning.refining.nominal import variables
 from cem_torch.planning.refining.refiner import AS_BROKEN, SHARES
 from cem_torch.planning.search.memory import Detail, Given, Memory
@@ -47,13 +47,12 @@ class Background:
     _error: BaseException | None
 
     def __init__(self, planner: Planner, *, dt: float) -> None:
-        if not isinstance(planner, Planner):
-            raise TypeError(f"planner must be a Planner, got {planner!r}")
-        if (every := planner._runner.problem.replan_every) != 1:
+        self._runner = runner_of(planner)
+        if (every := self._runner.problem.replan_every) != 1:
             raise ValueError(
                 f"Background plans as often as it can: replan_every must be 1, got {every}"
             )
-        self._runner, self._dt = planner._runner, checks.number("dt", dt, "(0, inf)")
+        self._dt = checks.number("dt", dt, "(0, inf)")
         self._thread: threading.Thread | None = None
         self._news = threading.Condition()
         self._forget()

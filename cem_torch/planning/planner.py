@@ -395,6 +395,13 @@ class Planner(nn.Module):
         return f"{problem.method}, horizon={problem.horizon}, samples={problem.populations}"
 
 
+def runner_of(planner: Planner) -> Runner:
+    """What the loops of this package drive a planner through."""
+    if not isinstance(planner, Planner):
+        raise TypeError(f"planner must be a Planner, got {planner!r}")
+    return planner._runner
+
+
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.parallel import Workers
+from cem_torch.planning.problem.protocols import Simulation
 from cem_torch.simulators.copies import Frozen, Snapshot, Spares
 from cem_torch.simulators.fidelity import Mismatch, check_copies, check_forks
 from cem_torch.simulators.forks import Forks, seed_globals
@@ -75,6 +76,9 @@ class GymnasiumRollout:
             self._choose_copies(tolerance)
         else:
             self._check_restoring(make, tolerance)
+
+    def __simulation__(self) -> Simulation:
+        return Simulation()
 
     def __call__(self, state: Tree, actions: Tensor, particle: Tensor | None = None) -> Tensor:
         """The cost (M,) of actions (M, H, ...). Rows of one `particle` (M,) have the same luck."""

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from cem_torch import checks
 from cem_torch.extras import require
 from cem_torch.functions import UserFunction, check_context
+from cem_torch.planning.problem.protocols import Controls, Simulation
 from cem_torch.simulators.mujoco_models import control_ranges, load, state_parts, state_slice
 from cem_torch.simulators.mujoco_pools import Pool, make_pool
 from cem_torch.simulators.mujoco_servos import set_points
@@ -136,6 +137,10 @@ class MujocoRollout(nn.Module):
         if diverged.any():
             cost = torch.where(torch.from_numpy(diverged).to(cost.device), torch.inf, cost)
         return cost if cost.is_floating_point() else cost.to(actions.dtype)
+
+    def __simulation__(self) -> Simulation:
+        holds, reach = torch.tensor(self._holds), torch.tensor(self._reach)
+        return Simulation(self._num_models, Controls(holds, reach, self._control_in_force))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_pool": None}

@@ -9,7 +9,7 @@ from cem_torch.learning.agent.policies import Policy
 from cem_torch.learning.agent.value import Value
 from cem_torch.learning.agent.world import DISCOUNT, MEMBERS, World
 from cem_torch.planning.planner import Planner
-from cem_torch.planning.problem.models import Facade
+from cem_torch.planning.problem.protocols import Facade
 
 SEARCH = {"num_samples": 32, "iterations": 2}
 SHORTEST, LONGEST = 5, 24
@@ -49,7 +49,7 @@ class Lookahead(nn.Module):
     def action(self, observation: Tensor, offset: Tensor, noise: Tensor | None = None) -> Tensor:
         return self.policy.shifted(self.policy.act(self.world.seen(observation), noise), offset)
 
-    def _as_exported(self) -> Facade:
+    def __facade__(self) -> Facade:
         """Exported C takes only the observation, and returns the action that an offset gives."""
 
         def action(state: State, offset: Tensor) -> Tensor:

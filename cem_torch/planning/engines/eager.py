@@ -25,7 +25,7 @@ from cem_torch.planning.search.memory import (
     Step,
     Tried,
 )
-from cem_torch.planning.search.sampling import Sampler
+from cem_torch.planning.search.sampling import sampler_for
 from cem_torch.planning.search.scoring import Outcome, Scorer
 from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import choose, leaves
@@ -46,7 +46,7 @@ class Eager:
         limits.keep_freed_memory()
         self.problem, self.device, self.dtype = problem, device, dtype
         self.timeline = Timeline(problem, device, dtype)
-        self.sampler = Sampler(self.timeline, device, dtype)
+        self.sampler = sampler_for(self.timeline)
         self.scorer = Scorer(self.timeline, device, dtype)
         self.refiner = Refiner(self.scorer) if problem.refine else None
         self._has_warned = False

@@ -28,6 +28,9 @@ _PATIENCE = 5  # steps in trouble, after which it says what to try
 class Runner:
     """Holds a planner's memory, and the quickest engine that is allowed and can run the model.
 
+    `start` and `step` are functions of an explicit memory, for any number of rows. Only `commit`
+    changes the planner's own.
+
     Attributes:
         eager: The definition of a step, whose parts serve everything but the step itself.
         memory: In the form of the engine that took the last step.
@@ -38,7 +41,7 @@ class Runner:
         self._has_fitted = False  # whether a state's rollouts were found to fit in memory
         self._troubled = self._advised = 0  # steps in a row, and the troubles that were named
         self.eager = Eager(problem, *placement.first)
-        self.memory: Any = self.eager.timeline.start(self.keys(seed))
+        self.memory: Any = self.start(seed)
         self.compile(compile)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,6 +72,14 @@ class Runner:
             None if bounds is None else arguments.bounds(bounds, self.eager.timeline),
             None if applied is None else arguments.applied(applied, self.eager.timeline),
         )
+
+    def start(self, seed: int, rows: int | None = None, is_alike: bool = False) -> Memory:
+        """The memory of environments that have seen nothing, by default as many as the planner's.
+
+        With `is_alike`, they all draw the same random numbers.
+        """
+        keys = self.keys(seed, rows)
+        return self.eager.timeline.start(keys[:1].expand_as(keys) if is_alike else keys)
 
     def step(self, memory: Any, given: Given, detail: Detail, is_timed: bool = True) -> Step:
         """As `Eager.step`. An engine that cannot take the step gives way to the next."""
@@ -132,8 +143,8 @@ class Runner:
     def unpacked(self) -> Memory:
         return self.eager.unpack(self.memory)
 
-    def keys(self, seed: int) -> Tensor:
-        return noise.make_keys(seed, self.problem.num_envs or 1).to(self.eager.device)
+    def keys(self, seed: int, rows: int | None = None) -> Tensor:
+        return noise.make_keys(seed, rows or self.problem.num_envs or 1).to(self.eager.device)
 
     def compile(self, compile: Any) -> None:
         if not isinstance(compile, (bool, Mapping)):
@@ -148,7 +159,7 @@ class Runner:
         memory, self.eager = self.unpacked(), Eager(self.problem, device, dtype)
         self.engine = self._first_engine()
         if memory.plan.is_meta:  # which holds no values
-            self.memory = self.eager.timeline.start(self.keys(self._seed))
+            self.memory = self.start(self._seed)
         else:
             self.memory = tree_map(
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), memory

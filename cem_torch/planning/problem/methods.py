@@ -9,24 +9,13 @@ from typing_extensions import Self
 from cem_torch import checks
 from cem_torch.step import Weighting, count
 
+AUTO: Any = "auto"  # a setting that the planner chooses, to suit its action space
 _FEWEST_ELITES = 5  # by default, for a method that finds its own scale
-
-
-class _Default(float):
-    """The default of a setting, which knows its counterparts for other kinds of search."""
-
-    discrete: float
-    adaptive: float
-
-    def __new__(cls, box: float, discrete: float = 0.0, adaptive: float | None = None) -> Self:
-        default = super().__new__(cls, box)
-        default.discrete, default.adaptive = discrete, box if adaptive is None else adaptive
-        return default
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """Settings that all methods share.
+    """Settings that all methods share. Those that are "auto" are chosen for the action space.
 
     Attributes:
         std: The noise each plan starts from, in half-ranges: a number, or one for each action.
@@ -46,7 +35,7 @@ class Method(ABC):
             sampling take the best, and so does every method under a constraint.
     """
 
-    std: Any = _Default(0.5, discrete=0.5)
+    std: Any = AUTO
     scale_range: float = 1.0
     local_fraction: float = 0.0
     noise_exponent: float = 0.0
@@ -57,10 +46,30 @@ class Method(ABC):
 
     executes: ClassVar[Literal["best", "mean"]] = "mean"
     samples_mean: ClassVar[bool] = False
-    finds_scale: ClassVar[bool] = False  # on a Box, where no std is given
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "std", _checked_std(self.std))
+        object.__setattr__(self, "std", self.std if _is_auto(self.std) else _checked_std(self.std))
+        if chosen := self._chosen(discrete=False, num_samples=1):
+            replace(self, **chosen)  # which checks the other settings, beside these
+        else:
+            self._check()
+
+    def settled(self, discrete: bool, constrained: bool, num_samples: int) -> Self:
+        """With the settings that depend on the problem filled in."""
+        # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
+        execute = self.execute or ("best" if constrained else self.executes)
+        return replace(self, **self._chosen(discrete, num_samples), execute=execute)
+
+    def _chosen(self, discrete: bool, num_samples: int) -> dict[str, Any]:
+        """The values of the settings that are "auto"."""
+        defaults = self._defaults(discrete, num_samples)
+        return {name: value for name, value in defaults.items() if _is_auto(getattr(self, name))}
+
+    def _defaults(self, discrete: bool, num_samples: int) -> dict[str, Any]:
+        """What "auto" stands for, in each setting that takes it."""
+        return {"std": 0.5}
+
+    def _check(self) -> None:
         checks.number("scale_range", self.scale_range, "[1, inf)")
         checks.number("local_fraction", self.local_fraction, "[0, 1]")
         checks.number("noise_exponent", self.noise_exponent, "[0, 8]")
@@ -69,24 +78,6 @@ class Method(ABC):
         checks.number("recall_gain", self.recall_gain, "(0, inf)")
         checks.choice("execute", self.execute, ("best", "mean", None))
         self.weighting(1)
-
-    def has_default_std(self) -> bool:
-        return isinstance(self.std, _Default)
-
-    def settled(self, discrete: bool, adaptive: bool, constrained: bool, num_samples: int) -> Self:
-        """With the defaults that depend on the problem filled in."""
-        values: dict[str, Any] = {
-            name: value.discrete if discrete else value.adaptive if adaptive else float(value)
-            for name, value in vars(self).items()
-            if isinstance(value, _Default)
-        }
-        if adaptive and "elite_fraction" in values:
-            fewest = min(_FEWEST_ELITES / num_samples, 0.2)
-            values["elite_fraction"] = max(values["elite_fraction"], fewest)
-        # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
-        return replace(
-            self, **values, execute=self.execute or ("best" if constrained else self.executes)
-        )
 
     @abstractmethod
     def weighting(self, num_samples: int) -> Weighting:
@@ -126,8 +117,8 @@ class CEM(Method):
     smoothing: float = 0.9
     std_smoothing: float | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
         checks.choice("ranked", self.ranked, (False, True))
         checks.number("std_smoothing", self.std_weight(), "[0, 1]")
 
@@ -143,11 +134,10 @@ class CEM(Method):
 class ICEM(CEM):
     """iCEM (Pinneri et al., 2020): CEM with coloured noise, memory, and the mean as a sample.
 
-    On a Box, and unless it is given a `std`, it finds its own noise scale for each action and
-    remembers it from step to step. Most samples then move one action only, a few stay wide, and
-    some try the plan smoothed or put off by a step.
-
     Attributes:
+        adaptive: Find a noise scale for each action, and remember it from step to step. Most
+            samples then move one action only, a few stay wide, and some try the plan smoothed or
+            put off by a step. By default it does so on a Box, unless it is given a `std`.
         keep_fraction: The share of elites carried to the next iteration, and shifted to the
             next step.
         population_decay: Each iteration has this many times fewer samples than the last, down
@@ -156,24 +146,43 @@ class ICEM(CEM):
             up to four times as far. For a Box only.
     """
 
-    std: Any = _Default(1.0, discrete=0.4)
-    scale_range: float = _Default(30.0, discrete=2.0, adaptive=6.0)
-    local_fraction: float = _Default(0.7, discrete=0.0, adaptive=0.5)
-    noise_exponent: float = _Default(2.5, discrete=1.0, adaptive=3.0)
-    elite_fraction: float = _Default(0.08, discrete=0.08)
+    scale_range: float = AUTO
+    local_fraction: float = AUTO
+    noise_exponent: float = AUTO
+    elite_fraction: float = AUTO
     ranked: bool = True
-    smoothing: float = _Default(0.9, discrete=0.9, adaptive=1.0)
-    std_smoothing: float | None = _Default(0.5, discrete=0.9)
+    smoothing: float = AUTO
+    std_smoothing: float | None = AUTO
+    adaptive: bool = AUTO
     keep_fraction: float = 0.3
-    momentum_fraction: float = _Default(0.5, discrete=0.0)
+    momentum_fraction: float = AUTO
     population_decay: float = 1.0
 
     executes = "best"
     samples_mean = True
-    finds_scale = True
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _defaults(self, discrete: bool, num_samples: int) -> dict[str, Any]:
+        adaptive = _is_auto(self.std) and not discrete if _is_auto(self.adaptive) else self.adaptive
+        defaults = _varied_noise(discrete) | {
+            "adaptive": adaptive,
+            "elite_fraction": 0.08,
+            "smoothing": 0.9,
+            "std_smoothing": 0.9 if discrete else 0.5,
+            "momentum_fraction": 0.0 if discrete else 0.5,
+        }
+        if not adaptive:
+            return defaults
+        return defaults | {
+            "scale_range": 6.0,
+            "local_fraction": 0.5,
+            "noise_exponent": 3.0,
+            "elite_fraction": max(0.08, min(_FEWEST_ELITES / num_samples, 0.2)),
+            "smoothing": 1.0,
+        }
+
+    def _check(self) -> None:
+        super()._check()
+        checks.choice("adaptive", self.adaptive, (False, True))
         checks.number("keep_fraction", self.keep_fraction, "[0, 1]")
         checks.number("momentum_fraction", self.momentum_fraction, "[0, 1]")
         checks.number("population_decay", self.population_decay, "[1, inf)")
@@ -208,8 +217,8 @@ class MPPI(Method):
     control_cost: float = 0.0
     noise_exponent: float = 1.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
         checks.number("control_cost", self.control_cost, "[0, inf)")
 
     def weighting(self, num_samples: int) -> Weighting:
@@ -222,12 +231,14 @@ class MPPI(Method):
 class PredictiveSampling(Method):
     """Predictive sampling (Howell et al., 2022): perturb the plan and keep the best."""
 
-    scale_range: float = _Default(30.0, discrete=2.0)
-    local_fraction: float = _Default(0.7, discrete=0.0)
-    std: Any = _Default(1.0, discrete=0.4)
-    noise_exponent: float = _Default(2.5, discrete=1.0)
+    scale_range: float = AUTO
+    local_fraction: float = AUTO
+    noise_exponent: float = AUTO
 
     executes = "best"
+
+    def _defaults(self, discrete: bool, num_samples: int) -> dict[str, Any]:
+        return _varied_noise(discrete)
 
     def weighting(self, num_samples: int) -> Weighting:
         return Weighting(1 / num_samples)
@@ -237,6 +248,17 @@ class PredictiveSampling(Method):
 
 
 _NAMED = {"cem": CEM, "icem": ICEM, "mppi": MPPI, "predictive_sampling": PredictiveSampling}
+
+
+def _varied_noise(discrete: bool) -> dict[str, Any]:
+    """The defaults of a method whose samples differ in scale and in reach."""
+    if discrete:
+        return {"std": 0.4, "scale_range": 2.0, "local_fraction": 0.0, "noise_exponent": 1.0}
+    return {"std": 1.0, "scale_range": 30.0, "local_fraction": 0.7, "noise_exponent": 2.5}
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == AUTO
 
 
 def _checked_std(std: Any) -> Any:

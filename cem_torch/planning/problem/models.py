@@ -48,17 +48,6 @@ class Assessed(NamedTuple):
     named: tuple[dict[str, Tensor], dict[str, Tensor]]  # the cost's terms, and the limits
 
 
-class Facade(NamedTuple):
-    """How exported C shows a model whose state and actions are not the machine's own.
-
-    Dynamics offer one through a method `_as_exported`.
-    """
-
-    parts: int  # of the state, that the caller gives; the others keep their values at the export
-    action: Callable[[Tree, Tensor], Tensor]  # the machine's, for states and planned actions
-    action_space: Any  # the machine's, which has as many numbers as the planner's
-
-
 class StepModel:
     def __init__(
         self,

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks, limits
-from cem_torch.planning.problem.methods import Method
+from cem_torch.planning.problem.methods import AUTO, Method
 from cem_torch.planning.problem.models import SequenceModel, StepModel
+from cem_torch.planning.problem.protocols import Simulator
 from cem_torch.planning.problem.spaces import Actions, Choices, actions_of, bounds_of
 from cem_torch.planning.problem.spline import INTERPOLATIONS
 
@@ -66,7 +67,7 @@ class Problem:
         checks.choice("on_failure", self.on_failure, ("continue", "rest", "raise"))
         actions = actions_of(self.action_space, torch.device("cpu"), torch.float64)
         self.space_bounds = actions.low, actions.high
-        self.has_default_std = self.method.has_default_std()
+        self.has_default_std = self.method.std == AUTO
         self._check_method(actions)
         self._check_knots(isinstance(actions, Choices))
         self._check_max_change(actions)
@@ -118,8 +119,8 @@ class Problem:
 
     def _check_method(self, actions: Actions) -> None:
         discrete, constrained = isinstance(actions, Choices), self.model.constraint is not None
-        self.adapts = self.method.finds_scale and self.has_default_std and not discrete
-        method = self.method.settled(discrete, self.adapts, constrained, self.num_samples)
+        method = self.method.settled(discrete, constrained, self.num_samples)
+        self.adapts = getattr(method, "adaptive", False)
         self.method, self.num_kept = method, method.num_kept(self.num_samples)
         self.std = _for_each_action("std", method.std, actions)
         self.samples_mean = method.samples_mean or constrained
@@ -136,7 +137,7 @@ class Problem:
             )
         if discrete and (self.std > 1).any():
             raise ValueError(f"std must be at most 1 for discrete actions, got {method.std}")
-        for name in ("control_cost", "momentum_fraction", "recall"):
+        for name in ("control_cost", "momentum_fraction", "recall", "adaptive"):
             if discrete and getattr(method, name, None):
                 raise ValueError(f"{name} needs a Box of actions, got {self.action_space}")
 
@@ -181,24 +182,25 @@ class Problem:
             raise ValueError(f"rest must be an action of {self.action_space}, got {self.rest}")
 
     def _adopt_simulator(self, actions: Actions) -> None:
-        """Take from a `MujocoRollout` what it knows of its controls and its models."""
+        """Take from a simulator what it knows of its controls and its models."""
         self.read_control = self.holds = None
-        rollout: Any = self.model.functions[0].function
-        if not hasattr(rollout, "_control_in_force"):
+        function = self.model.functions[0].function
+        self.is_simulated = isinstance(function, Simulator)
+        if not isinstance(function, Simulator):
             return
-        models = rollout._num_models
+        models, controls = function.__simulation__()
         if models > 1 and self.particles is None:
             self.particles = models
         if (self.particles or 1) % models:
             raise ValueError(
                 f"particles must be a multiple of the {models} models, got {self.particles}"
             )
-        if actions.whole or actions.shape != rollout._holds.shape:
+        if controls is None or actions.whole or actions.shape != controls.holds.shape:
             return
         if self.has_default_std:
-            self.std = self.std * (torch.tensor(rollout._reach) / actions.unit).clamp(max=1)
+            self.std = self.std * (controls.reach / actions.unit).clamp(max=1)
         if self.rest is None:
-            self.read_control, self.holds = rollout._control_in_force, torch.tensor(rollout._holds)
+            self.read_control, self.holds = controls.in_force, controls.holds
 
     def _check_particles(self) -> None:
         self.named = {name for function in self.model.functions for name in function.extras}
@@ -217,8 +219,6 @@ class Problem:
     def _check_refinement(self, actions: Actions) -> None:
         self.refine = checks.integer("refine", self.refine, 0)
         checks.choice("differentiable", self.differentiable, (False, True))
-        kinds = type(self.model.functions[0].function).__mro__
-        self.is_simulated = any(x.__module__.startswith("cem_torch.simulators") for x in kinds)
         if self.refine and self.is_simulated:
             raise ValueError("refine needs a model in torch, and a simulator has no gradients")
         if self.refine and actions.whole:

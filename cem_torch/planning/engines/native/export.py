@@ -20,6 +20,7 @@ from cem_torch.planning.engines.native import source
 from cem_torch.planning.engines.native.check import check
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import Program, program_of
+from cem_torch.planning.problem.protocols import HasFacade
 from cem_torch.planning.problem.spaces import actions_of
 from cem_torch.planning.search.memory import Given, Memory
 from cem_torch.tree import Tree, leaves
@@ -56,8 +57,8 @@ def export(eager: Eager, memory: Memory, given: Given, folder: Any, name: str) -
         _refuse_settings(eager)
         program = program_of(eager, given)
         check(Kernel(program), program, memory, given)
-        if hasattr(dynamics := eager.problem.model.functions[0].function, "_as_exported"):
-            program = program_of(eager, given, dynamics._as_exported())
+        if isinstance(dynamics := eager.problem.model.functions[0].function, HasFacade):
+            program = program_of(eager, given, dynamics.__facade__())
         files = _files(program, given, name)
     except Unsupported as error:
         cause = re.sub("^it has", "the native engine has", str(error))

@@ -20,7 +20,8 @@ from cem_torch.compiler.trace import Tracer
 from cem_torch.compiler.watch import Watch
 from cem_torch.functions import copy
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.problem.models import Carry, Facade, Rows, StepModel, spread
+from cem_torch.planning.problem.models import Carry, Rows, StepModel, spread
+from cem_torch.planning.problem.protocols import Facade
 from cem_torch.planning.search.arguments import returned_actions
 from cem_torch.planning.search.memory import Given
 from cem_torch.tree import Tree, leaves, tree_map

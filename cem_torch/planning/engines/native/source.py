@@ -15,8 +15,11 @@ from cem_torch.planning.problem.models import SequenceModel
 from cem_torch.planning.problem.spaces import Choices
 from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.refining import newton, refiner
-from cem_torch.planning.search import adaptive, noise, recall, sampling, scoring
+from cem_torch.planning.search import noise, recall, scoring
 from cem_torch.planning.search.memory import HUGE_COST, NEARLY_ALL
+from cem_torch.planning.search.sampling import AdaptiveSampler, adaptive
+from cem_torch.planning.search.sampling.normal import NARROWEST
+from cem_torch.planning.search.sampling.sampler import LEEWAY
 
 _MOST_LANES = 16
 _MOST_INTERLEAVED = 200  # statements
@@ -118,11 +121,11 @@ def settings(program: Program) -> dict[str, Any]:
         "COLOURED": sampler.colouring is not None,
         "COLOUR_BLOCK": noise.BLOCK,
         "ENVELOPED": sampler.envelopes is not None,
-        "STRIDES": sampler.strides is not None,
+        "STRIDES": method.momentum() > 0,
         "ADAPTS": problem.adapts,
-        "NEIGHBOURS": 0 if sampler.edits is None else sampler.edits[0].shape[1],
+        "NEIGHBOURS": sampler.edits[0].shape[1] if isinstance(sampler, AdaptiveSampler) else 0,
         "OVERSHOOT": float(sampler.overshoot),
-        "NARROWEST": sampling.NARROWEST,
+        "NARROWEST": NARROWEST,
         "RECALL": float(method.recall),
         "RECALL_GAIN": float(method.recall_gain),
         "MATCHES": recall.MATCHES,
@@ -134,13 +137,13 @@ def settings(program: Program) -> dict[str, Any]:
         "CONTROL_COST": float(sampler.control_cost),
         "SMOOTHING": float(method.smoothing),
         "STD_WEIGHT": sampler.std_weight,
-        "GAIN": sampler.gain if problem.adapts else 0.0,
+        "GAIN": getattr(sampler, "gain", 0.0),
         "STD_SETTLED": adaptive.SETTLED,
         "STD_FLOOR": adaptive.FLOOR,
         "STD_CEILING": adaptive.CEILING,
         "EXECUTES_BEST": method.execute == "best",
         "PERSISTENCE": PERSISTENCE,
-        "LEEWAY": sampling.LEEWAY,
+        "LEEWAY": LEEWAY,
         "HUGE_COST": HUGE_COST,
         "NEARLY_ALL": NEARLY_ALL,
         # Refining
@@ -175,8 +178,8 @@ def tables(program: Program) -> dict[str, Tensor]:
         )
 
     fall, rise = (reals, reals) if timeline.changes is None else timeline.changes
-    own, wide = sampler.axes or (None, None)
-    neighbours, edit_weights, edit_amounts = sampler.edits or (integers, reals, None)
+    own, wide = getattr(sampler, "axes", (None, None))
+    neighbours, edit_weights, edit_amounts = getattr(sampler, "edits", (integers, reals, None))
     weighed = [sampler.weightings[count].num_elites(count) for count in problem.populations]
     found = {
         **{name: getattr(actions, name) for name in ("low", "high", "origin", "unit")},
@@ -198,7 +201,7 @@ def tables(program: Program) -> dict[str, Tensor]:
             for n in ("first", "carry", "fresh")
         },
         "envelopes": by_sample(sampler.envelopes),
-        "strides": by_sample(sampler.strides),
+        "strides": by_sample(getattr(sampler, "strides", None)),
         "own_axes": by_sample(own),
         "wide_axes": by_sample(wide),
         "neighbours": neighbours,

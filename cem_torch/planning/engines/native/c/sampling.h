@@ -1,4 +1,4 @@
-/* From memory to candidate plans, as in sampling.py. */
+/* From memory to candidate plans, as in search/sampling. */
 
 #define GIVEN (KEPT + SAMPLES_MEAN + PROPOSALS) /* the first samples, which are not drawn */
 
