@@ -13,8 +13,9 @@ from cem_torch.control import sigma_points
 from cem_torch.control.sigma_points import Belief
 from cem_torch.functions import UserFunction, check_context, copy, module_of, signature_of
 from cem_torch.inputs import as_batch
+from cem_torch.planning.problem.costs import spread
 from cem_torch.planning.problem.eval_mode import eval_mode
-from cem_torch.planning.problem.models import like_state, spread
+from cem_torch.planning.problem.models import like_state
 from cem_torch.tree import Tree, tree_map
 
 _OFFERED = ("context", "env_index", "t", "particle", "num_particles")

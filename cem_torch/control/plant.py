@@ -10,8 +10,9 @@ from torch import Tensor
 from cem_torch import checks, limits
 from cem_torch.functions import UserFunction, copy
 from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.problem.costs import spread
 from cem_torch.planning.problem.eval_mode import eval_mode
-from cem_torch.planning.problem.models import StepModel, like_state, spread
+from cem_torch.planning.problem.models import StepModel, like_state
 from cem_torch.tree import Tree, align, choose, leaves, stack, tree_map
 
 _OFFERED = ("t", "context", "env_index", "previous_action", "noise", "particle", "num_particles")

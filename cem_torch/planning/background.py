@@ -91,7 +91,7 @@ class Background:
         self._raise_error()
         now, runner = time.monotonic(), self._runner
         given = runner.given(state, context)
-        given = given._replace(state=copy(given.state))
+        given = given._replace(state=copy(given.state), context=copy(given.context))
         schedule = self._schedule or self._first_schedule(given, now)
         action = self._limited(self._action(schedule, given, now), now)
         self._last = action.copy()

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from cem_torch import limits, step
 from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.engines.groups import rows_of
 from cem_torch.planning.refining.nominal import variables
-from cem_torch.planning.search.memory import Given, Step
+from cem_torch.planning.search.memory import Given, Scores, Step, joined
 from cem_torch.tree import Tree, tree_map
 
 
@@ -23,7 +25,8 @@ class Plan:
         action: The action to take now.
         actions: The whole plan, (H, ...).
         states: The states it is predicted to visit, (H + 1, ...), from the one where its first
-            action takes effect; the mean of any particles. None with `from_rollout`.
+            action takes effect; the mean of any particles. None with `from_rollout`, unless it
+            predicts states that are shaped like the given one.
         cost: The cost of these very actions.
         feasible: Whether the search found a plan of finite cost that keeps the constraint.
         num_rollouts: Candidates tried in this step, for each environment.
@@ -39,6 +42,8 @@ class Plan:
             add up to `cost`, or to the particles' mean. A cost that names none is "cost".
         limits: The constraint's values by name, (H, ...) each, of the worst particle.
         sampled_feasible: With `samples=True`, which rollouts were finite and kept the constraint.
+        history: The cost of the best candidate so far, after each iteration: (iterations,). It is
+            NaN for an environment that did not search.
     """
 
     action: Any
@@ -56,12 +61,13 @@ class Plan:
     terms: Any = None
     limits: Any = None
     sampled_feasible: Any = None
+    history: Any = None
 
 
 def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, Tree]:
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
     assert taken.details is not None
-    (memory, found, costs, last), within = taken.details, eager.range_of(given)
+    (memory, found, scores, last), within = taken.details, eager.range_of(given)
     steps, outcome = eager.outcome(memory, given)
     cost, violation, states, named = tree_map(lambda x: x[0], outcome)
     feasible = found & cost.isfinite()
@@ -73,6 +79,7 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
         "feasible": feasible if violation is None else feasible & (violation <= 0),
         "effective_sample_size": torch.zeros_like(cost),
         "nonfinite_fraction": torch.zeros_like(cost),
+        "history": _history(scores, cost, memory.clock % eager.problem.replan_every == 0),
     }
     if named is not None:
         fields["terms"], fields["limits"] = named
@@ -81,14 +88,30 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
         fields["gains"] = gains * eager.timeline.actions.unit[:, None]
     if last is not None:
         fields["effective_sample_size"] = step.effective_sample_size(last.weights)
-        fields["nonfinite_fraction"] = (~torch.cat(costs).isfinite()).to(cost.dtype).mean(0)
+        fields["nonfinite_fraction"] = (~joined(scores).costs.isfinite()).to(cost.dtype).mean(0)
     if last is not None and samples:
         size = 2 * len(last.costs) * (len(steps) + 1) * limits.size_of(given.state)
         limits.check_fits("the sampled states", size, eager.device, "num_samples or horizon")
-        steps = eager.sampler.steps(memory, last.samples, within)
-        states = eager.scorer.score(memory, steps, given, within, trace=True).states
+        parts, envs = [], torch.arange(len(cost), device=cost.device)
+        for engine, group in eager.in_groups(given, envs, len(last.costs)):
+            own, told = rows_of((memory, given), group)
+            limited = engine.range_of(told)
+            steps = engine.sampler.steps(own, last.samples[:, :, group], limited)
+            parts.append(engine.scorer.score(own, steps, told, limited, trace=True).states)
+        states = tree_map(lambda *x: torch.cat(x, 1), *parts)
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)
         fields["sampled_costs"] = last.costs.T
         kept = last.costs.isfinite() & (True if last.violations is None else last.violations <= 0)
         fields["sampled_feasible"] = kept.T
     return fields
+
+
+def _history(scores: list[Scores], like: Tensor, searched: Tensor) -> Tensor:
+    """(B, iterations), for those (B,) that `searched`."""
+    history = [like.new_zeros(0, len(like))]
+    best: list[Scores] = []
+    for iteration in scores:
+        rivals = joined([*best, iteration])
+        best = [step.take(rivals, rivals.ranked().argmin(0, keepdim=True))]
+        history.append(step.usable(best[0].costs))
+    return torch.cat(history).where(searched, torch.nan).T

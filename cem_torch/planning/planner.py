@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,12 @@ from cem_torch.planning.search.memory import Detail, Given, Step
 from cem_torch.tree import Tree, choose, tree_map
 
 
+class _Rollout(NamedTuple):
+    """Tells the constructor that its dynamics are a function of whole sequences."""
+
+    function: Callable[..., Any]
+
+
 class Planner(nn.Module):
     """Model-predictive control by sampling: `action = planner(state)`.
 
@@ -33,7 +39,8 @@ class Planner(nn.Module):
     Args:
         dynamics: `(state (M, ...), action (M, ...)) -> next state (M, ...)`.
         cost: `(state, action) -> (M,)`, where the action is taken in `state`. It may also name
-            `next_state`, and may return a dict of named terms, which are added up.
+            `next_state`, and may return a dict of named terms, which are added up. It may be
+            None if there is a `terminal_cost`.
         action_space: A pair `(low, high)` of bounds; a Gymnasium Box, Discrete, MultiDiscrete or
             MultiBinary; or a bounded TorchRL spec.
         horizon: Steps to look ahead.
@@ -43,13 +50,15 @@ class Planner(nn.Module):
         terminal_cost: `(state) -> (M,)`, charged at the end of the horizon.
         terminated: `(state) -> (M,)` bool, asked of each next state. Later costs do not count.
         discount: The cost of step t is multiplied by discount^t.
+        action_block: One action of the model is this many consecutive real ones, end to end.
         knots: Plan this many evenly spaced values in place of one a step.
         interpolation: Between knots: "hold", "linear" (the default) or "cubic".
         num_envs: Make this many independent plans; state, context and action then lead with it.
         particles: Roll each candidate out this many times, for a random or uncertain model.
         risk: Reduce the particles' costs by "mean", "worst" or "cvar".
         tail_fraction: For "cvar", the worst share of particles that is averaged; 0.25 by default.
-        policy: `(state) -> action`, whose rollouts join the candidates.
+        policy: `(state) -> action`, whose rollouts join the candidates. A stochastic one may name
+            `noise`, which is standard normal and shaped like the action.
         policy_samples: How many of those rollouts; 1 by default. More suit a stochastic policy.
         constraint: `(state, action) -> (M,)` or `(M, k)`, or a dict of those. Plans that keep it
             at most 0 rank first.
@@ -78,7 +87,7 @@ class Planner(nn.Module):
     def __init__(
         self,
         dynamics: Callable[..., Tree],
-        cost: Callable[..., Tensor],
+        cost: Callable[..., Tensor] | None,
         action_space: Any,
         *,
         horizon: int = 30,
@@ -88,6 +97,7 @@ class Planner(nn.Module):
         terminal_cost: Callable[..., Tensor] | None = None,
         terminated: Callable[..., Tensor] | None = None,
         discount: float = 1.0,
+        action_block: int = 1,
         knots: int | None = None,
         interpolation: str | None = None,
         num_envs: int | None = None,
@@ -112,23 +122,17 @@ class Planner(nn.Module):
         dtype: torch.dtype | None = None,
         compile: bool | Mapping[str, Any] = False,
     ) -> None:
-        stepwise: dict[str, Any] = {
+        costs: dict[str, Any] = {
+            "cost": cost,
             "terminal_cost": terminal_cost,
             "terminated": terminated,
             "constraint": constraint,
-            "policy": policy,
         }
         model: StepModel | SequenceModel
-        if isinstance(dynamics, SequenceModel):
-            model = dynamics
-            for name, value in {
-                **stepwise,
-                "discount": None if discount == 1 else discount,
-            }.items():
-                if value is not None:
-                    raise TypeError(f"from_rollout takes no {name}: make it part of the rollout")
+        if isinstance(dynamics, _Rollout):
+            model = SequenceModel(dynamics.function, policy, discount, **costs)
         else:
-            model = StepModel(dynamics, cost, **stepwise)
+            model = StepModel(dynamics, policy, **costs)
         problem = Problem(
             model=model,
             action_space=as_space(action_space),
@@ -136,6 +140,7 @@ class Planner(nn.Module):
             horizon=horizon,
             num_samples=num_samples,
             iterations=iterations,
+            action_block=action_block,
             knots=knots,
             interpolation=interpolation,
             discount=discount,
@@ -164,17 +169,16 @@ class Planner(nn.Module):
         self._raises_on_mismatch = self._is_assigned = False  # while a state dict is loaded
 
     @classmethod
-    def from_rollout(
-        cls, rollout: Callable[..., Tensor], action_space: Any, **settings: Any
-    ) -> Self:
-        """Plan over `rollout(state (M, ...), actions (M, H, ...)) -> (M,)`, the total cost.
+    def from_rollout(cls, rollout: Callable[..., Any], action_space: Any, **settings: Any) -> Self:
+        """Plan over a function of whole sequences, `rollout(state (M, ...), actions (M, H, ...))`.
 
-        It may return the cost of each step, (M, H), instead, and may also name `context`,
-        `previous_action` and `env_index`. The settings are the constructor's, less those of one
-        step.
+        With a `cost`, `terminal_cost` or `constraint` among the settings, it returns the state
+        after each action, (M, H, ...). Otherwise it returns the total cost (M,), or the cost of
+        each step (M, H). It may also name `context`, `previous_action` and `env_index`. The
+        settings are the constructor's, less `policy`.
         """
-        model: Any = SequenceModel(rollout)
-        return cls(model, model, action_space, **settings)
+        dynamics: Any = _Rollout(rollout)
+        return cls(dynamics, settings.pop("cost", None), action_space, **settings)
 
     @property
     def horizon(self) -> int:
@@ -207,7 +211,13 @@ class Planner(nn.Module):
         return self._runner.eager.dtype
 
     def forward(
-        self, state: Any, context: Any = None, *, bounds: Any = None, applied: Any = None
+        self,
+        state: Any,
+        context: Any = None,
+        *,
+        bounds: Any = None,
+        applied: Any = None,
+        proposals: Any = None,
     ) -> Any:
         """The action to take in `state`: a tensor for a tensor, else NumPy.
 
@@ -217,15 +227,17 @@ class Planner(nn.Module):
             bounds: `(low, high)`, which narrows the action space for this call. Each is a number,
                 an action, or one for each environment. It wins over `max_change`.
             applied: What really acted since the last call, if not the action that was returned.
+            proposals: Whole plans (K, H, ...) for each environment. They are scored, and the
+                search goes on from the best of them and the last plan.
         """
         runner = self._runner
-        given = runner.given(state, context, bounds, applied)
+        given = runner.given(state, context, bounds, applied, proposals)
         is_layer = runner.problem.differentiable and torch.is_grad_enabled()
         taken = runner.step(runner.memory, given, Detail.PLAN if is_layer else Detail.ACTION)
         action = taken.action
         if is_layer:
             inputs = state, context, applied
-            action = self._with_gradients({"action": action}, taken, given, inputs)["action"]
+            action = _with_gradients(runner, {"action": action}, taken, given, inputs)["action"]
         action = runner.output(action, state, is_action=True)
         runner.commit(taken, given)
         return action
@@ -238,23 +250,31 @@ class Planner(nn.Module):
         samples: bool = False,
         bounds: Any = None,
         applied: Any = None,
+        proposals: Any = None,
     ) -> Plan:
         """Take the same step as a call, and describe it. `samples` adds the sampled rollouts."""
         runner = self._runner
-        given = runner.given(state, context, bounds, applied)
+        given = runner.given(state, context, bounds, applied, proposals)
         taken = runner.step(runner.memory, given, Detail.SEARCH)
-        with runner.eager.evaluating():
-            fields = report(runner.eager, taken, given, samples)
-        if runner.problem.differentiable and torch.is_grad_enabled():
-            fields = self._with_gradients(fields, taken, given, (state, context, applied))
-        assert taken.details is not None
-        plan = Plan(
-            **{k: runner.output(v, state, k.startswith("action")) for k, v in fields.items()},
-            num_rollouts=sum(map(len, taken.details.costs)),
-            iterations=len(taken.details.costs),
-        )
+        plan = self._described(runner, taken, given, (state, context, applied), samples)
         runner.commit(taken, given)
         return plan
+
+    def solve(
+        self, states: Any, context: Any = None, proposals: Any = None, seed: int | None = None
+    ) -> Plan:
+        """Search from a cold start, for a batch of any size. The planner stays as it is.
+
+        Args:
+            states: As in a call, but they lead with the batch B whatever `num_envs` is. So do the
+                context, the proposals and the fields of the result.
+            proposals: Whole plans (B, K, H, ...), which are scored and searched around.
+            seed: Of this search; by default the planner's own, so equal calls give equal plans.
+        """
+        runner, rows = self._runner.for_state(states), arguments.batch_size(states)
+        given = runner.given(states, context, proposals=proposals, rows=rows)
+        taken = runner.solve(given, None if seed is None else checks.seed(seed))
+        return self._described(runner, taken, given, (states, context, None), is_solved=True)
 
     def warm_up(self, state: Any, context: Any = None) -> None:
         """Pay for compilation now, with inputs of the real shapes. The planner stays as it is."""
@@ -312,14 +332,30 @@ class Planner(nn.Module):
         """As `compile=True` on construction; or with `options`, as `compile=options`."""
         self._runner.compile(options or True)
 
-    def _with_gradients(self, fields: Any, taken: Step, given: Given, inputs: Any) -> Any:
-        """`inputs` are the state, the context and `applied`, each with its own graph."""
+    def _described(
+        self,
+        runner: Runner,
+        taken: Step,
+        given: Given,
+        inputs: Any,
+        samples: bool = False,
+        is_solved: bool = False,
+    ) -> Plan:
+        """`inputs` are the state, the context and `applied`, as the user gave them."""
         assert taken.details is not None
-        eager = self._runner.eager
-        state, context, applied = tree_map(attached, (*given[:2], given.applied), inputs)
-        given = given._replace(state=state, context=context, applied=applied)
-        with eager.evaluating(), torch.enable_grad():
-            return implicit.with_gradients(fields, eager.scorer, taken.details, given)
+        with runner.eager.evaluating():
+            fields = report(runner.eager, taken, given, samples)
+        if runner.problem.differentiable and torch.is_grad_enabled():
+            fields = _with_gradients(runner, fields, taken, given, inputs)
+        scores = taken.details.scores
+        return Plan(
+            **{
+                name: runner.output(value, inputs[0], name.startswith("action"), is_solved)
+                for name, value in fields.items()
+            },
+            num_rollouts=sum(len(x.costs) for x in scores) + is_solved,
+            iterations=len(scores),
+        )
 
     # The rest is what torch asks of a Module.
 
@@ -403,6 +439,15 @@ def runner_of(planner: Planner) -> Runner:
 
 
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}
+
+
+def _with_gradients(runner: Runner, fields: Any, taken: Step, given: Given, inputs: Any) -> Any:
+    """`inputs` are the state, the context and `applied`, each with its own graph."""
+    assert taken.details is not None
+    state, context, applied = tree_map(attached, (*given[:2], given.applied), inputs)
+    given = given._replace(state=state, context=context, applied=applied)
+    with runner.eager.evaluating(), torch.enable_grad():
+        return implicit.with_gradients(fields, runner.eager.scorer, taken.details, given)
 
 
 def _holds(module: nn.Module | None, target: nn.Module, seen: set[int]) -> bool:

@@ -1,18 +1,23 @@
 """A planning step in plain torch. It is the definition that the other engines are held to."""
 
+import copy
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
-from cem_torch import checks, limits
+from cem_torch import limits, step
+from cem_torch.planning.engines import groups
 from cem_torch.planning.problem.eval_mode import eval_mode
 from cem_torch.planning.problem.settings import Problem
 from cem_torch.planning.problem.spaces import Range, as_column
 from cem_torch.planning.refining.refiner import Refiner
+from cem_torch.planning.search.cold.gauss_newton import SLOPES
+from cem_torch.planning.search.cold.search import POOL, ColdSearch
 from cem_torch.planning.search.memory import (
     DIVERGING,
     HUGE_COST,
@@ -22,24 +27,28 @@ from cem_torch.planning.search.memory import (
     Details,
     Given,
     Memory,
+    Scores,
     Step,
     Tried,
+    joined,
 )
-from cem_torch.planning.search.sampling import sampler_for
+from cem_torch.planning.search.sampling import AdaptiveSampler, sampler_for
 from cem_torch.planning.search.scoring import Outcome, Scorer
 from cem_torch.planning.search.timeline import Timeline
-from cem_torch.tree import choose, leaves
+from cem_torch.tree import choose
 
 REFINEMENT_TIME = 3  # what a time limit keeps in reserve for it, in iterations of sampling
 HEAD_START = 2  # more steps of refinement for a first plan, which has none to build on
 PERSISTENCE = 24  # more searches for a first plan that is not refined, while it is infeasible
-_LARGE_CONTEXT = 2**12  # bytes for one environment, from which copying it outweighs a rollout
 
 
 class Eager:
     """A problem's constants on one device, and the step that uses them."""
 
     name = "eager"
+    has_static_shapes = False  # then all environments are searched if any is due
+
+    solves = False  # whether each search is a cold start, whose plan is then rolled out once more
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:
         problem.check_fits(device, dtype)
@@ -48,8 +57,7 @@ class Eager:
         self.timeline = Timeline(problem, device, dtype)
         self.sampler = sampler_for(self.timeline)
         self.scorer = Scorer(self.timeline, device, dtype)
-        self.refiner = Refiner(self.scorer) if problem.refine else None
-        self._has_warned = False
+        self.refiner = Refiner(self.sampler, self.scorer) if problem.refine else None
 
     def step(self, memory: Any, given: Given, deadline: float | None, detail: Detail) -> Step:
         """Plan where it is due, and act. Nothing is changed in place.
@@ -117,10 +125,7 @@ class Eager:
             memory = self.refiner.with_feedback(memory, given.state)
         every, correction = self.problem.replan_every, None
         due = None if every == 1 else memory.clock % every == 0
-        if due is None or due.any():
-            details = self._search(memory, given, within, deadline)
-        else:
-            details = Details(memory, ~due, [], None)
+        details = self._search_due(memory, given, due, deadline)
         found = details.found
         if due is not None:
             memory, found = choose(due, (details.memory, found), (memory, ~due))
@@ -153,38 +158,114 @@ class Eager:
         action, shifted = self.timeline.advance(memory, within, correction)
         return action, memory, self.sampler.reopen(shifted)
 
-    def _search(
-        self, memory: Memory, given: Given, within: Range, deadline: float | None
+    def in_groups(
+        self, given: Given, envs: Tensor, candidates: int
+    ) -> Iterator[tuple[Self, Tensor]]:
+        """The environments (b,) in groups that fit in memory, each with an engine for it alone."""
+        for group in envs.split(groups.group_size(self.problem, given, candidates)):
+            part = copy.copy(self)
+            part.scorer = self.scorer.of_envs(group)
+            if self.refiner is not None:
+                part.refiner = copy.copy(self.refiner)
+                part.refiner.scorer = part.scorer
+            yield part, group
+            if self.refiner is not None and part.refiner is not None:
+                self.refiner.has_warned = part.refiner.has_warned
+
+    def _search_due(
+        self, memory: Memory, given: Given, due: Tensor | None, deadline: float | None
     ) -> Details:
+        """Search in those environments (B,) that are `due`, by default all."""
+        problem, count = self.problem, len(memory.clock)
+        envs = None if due is None else due.nonzero()[:, 0]
+        if due is not None and envs is not None and len(envs) == 0:
+            return Details(memory, ~due, [], None)
+        candidates = problem.num_samples
+        if problem.is_cold or (self.solves and problem.adapts):
+            candidates = max(candidates, POOL * SLOPES)
+        is_all = envs is None or len(envs) == count or self.has_static_shapes
+        if is_all and groups.group_size(problem, given, candidates) >= count:
+            return self._search(memory, given, deadline)
+        if is_all or envs is None:
+            envs = torch.arange(count, device=self.device)
+        parts, left = [], len(envs)
+        for engine, group in self.in_groups(given, envs, candidates):
+            now = time.perf_counter()
+            until = None if deadline is None else now + (deadline - now) * len(group) / left
+            own, told = groups.rows_of((memory, given), group)
+            parts.append(engine._search(own, told, until))
+            left -= len(group)
+        return groups.merged(memory, envs, parts)
+
+    def _search(self, memory: Memory, given: Given, deadline: float | None) -> Details:
         """Sample, and then refine: each at least once, and while another is expected to fit."""
-        problem, before = self.problem, memory
-        self._warn_of_copies(given)
+        problem, within, began = self.problem, self.range_of(given), time.perf_counter()
+
+        def is_late(done: int, result: Tensor) -> bool:
+            return _is_late(deadline, began, done, result, reserve=bool(problem.refine))
+
+        proposals = None
+        if given.proposals is not None:
+            steps = self.timeline.actions.encode(given.proposals).permute(2, 3, 0, 1)
+            proposals = self.timeline.curve.knots_of(steps, memory.clock)
+        if isinstance(self.sampler, AdaptiveSampler) and (self.solves or problem.is_cold):
+            search = ColdSearch(self.sampler, self.scorer, memory, given, within)
+            details = search.run(proposals, int(self.solves), is_late)
+        else:
+            details = self._iterate(memory, given, within, proposals, is_late)
+        if self.refiner is None:
+            return details
+        rounds = self._rounds(memory, deadline)
+        refined, is_finite = self.refiner.refine(details.memory, memory, given, within, rounds)
+        return details._replace(memory=refined, found=details.found | is_finite)
+
+    def _iterate(
+        self,
+        memory: Memory,
+        given: Given,
+        within: Range,
+        proposals: Tensor | None,
+        is_late: Callable[[int, Tensor], bool],
+    ) -> Details:
+        """The method's iterations, from the best of the last plan and proposals (K, A, B, n)."""
+        problem, sampler, scored = self.problem, self.sampler, []
+
+        def scores_of(plans: Tensor) -> Scores:
+            steps = self.timeline.steps(memory, plans, within)
+            return Scores(*self.scorer.score(memory, steps, given, within)[:2])
+
         if problem.method.recall:
             memory = self.timeline.recall(memory)
         if given.bounds is not None:
-            memory = self.sampler.narrow(memory, within)
-        proposals = self.scorer.propose(memory, given, within) if problem.policy_samples else None
-        costs, found, began = [], None, time.perf_counter()
+            memory = sampler.narrow(memory, within)
+        if proposals is not None:
+            offered = within.clip(torch.cat([as_column(memory.plan), proposals], -1))
+            early = scores_of(offered)
+            best = early.ranked().argmin(0, keepdim=True)
+            proposed = step.take(offered.permute(3, 2, 0, 1), best)[0]
+            memory = choose(best[0] > 0, sampler.adopted(memory, proposed), memory)
+        followed = self.scorer.propose(memory, given, within) if problem.policy_samples else None
+        found = None
         for count in problem.populations:
-            samples, steps = self.sample(memory, within, proposals, count)
-            cost, violation, *_ = self.scorer.score(memory, steps, given, within)
-            memory, finite, weights = self.sampler.refit(memory, samples, cost, violation, within)
+            samples, steps = self.sample(memory, within, followed, count)
+            scored.append(Scores(*self.scorer.score(memory, steps, given, within)[:2]))
+            memory, finite, weights = sampler.refit(memory, samples, *scored[-1], within)
             found = finite if found is None else found | finite
-            costs.append(cost)
-            if _is_late(deadline, began, len(costs), found, reserve=bool(problem.refine)):
+            if is_late(len(scored), found):
                 break
         assert found is not None
-        last = Tried(samples, cost, violation, weights)
+        last = Tried(samples, *scored[-1], weights)
         if problem.method.execute == "mean":
-            steps = self.timeline.steps(memory, as_column(memory.plan), within)
-            memory = self.sampler.vetted(
-                memory, last, self.scorer.score(memory, steps, given, within)
-            )
-        if self.refiner is not None:
-            rounds = self._rounds(memory, deadline)
-            memory, is_finite = self.refiner.refine(memory, before, given, within, rounds)
-            found = found | is_finite
-        return Details(memory, found, costs, last)
+            memory = sampler.vetted(memory, last, scores_of(as_column(memory.plan)))
+        if proposals is not None:
+            scored[0] = joined([early, scored[0]])
+            if problem.method.execute == "mean":  # which may be worse than where it started
+                ranked = joined(
+                    [scores_of(as_column(memory.plan)), step.take(early, best)]
+                ).ranked()
+                memory = choose(ranked[1] < ranked[0], sampler.adopted(memory, proposed), memory)
+                found = found | (ranked[1] < torch.inf)
+        return Details(memory, found, scored, last)
 
     def _rounds(self, memory: Memory, deadline: float | None) -> Iterator[Tensor]:
         """The environments that take each step of refinement, while another is expected to fit."""
@@ -196,23 +277,6 @@ class Eager:
             yield envs
             if _is_late(deadline, began, done, memory.plan):
                 break
-
-    def _warn_of_copies(self, given: Given) -> None:
-        problem, envs = self.problem, len(leaves(given.state)[0])
-        if envs == 1 or self._has_warned or given.context is None:
-            return
-        if (size := limits.size_of(given.context)) >= envs * _LARGE_CONTEXT:
-            rows = (problem.particles or 1) * (problem.chunk_candidates or problem.num_samples)
-            remedy = (
-                "keep large tensors out of context, and have the function name env_index and "
-                "index them, as in maps[env_index, i, j]"
-            )
-            limits.check_fits("copies of context", rows * size, self.device, f"its size: {remedy}")
-            checks.warn(
-                f"with num_envs, context is copied for every rollout, which takes "
-                f"{rows * size / 1e6:,.0f} MB here; {remedy}"
-            )
-            self._has_warned = True
 
 
 def _is_late(

@@ -12,7 +12,7 @@ from torch import Tensor
 from cem_torch.functions import copy
 from cem_torch.inputs import dense
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.problem.models import Carry, Rows
+from cem_torch.planning.problem.costs import Carry, Rows
 from cem_torch.planning.problem.settings import Problem
 from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.search.memory import Detail, Given, Memory, Step
@@ -53,6 +53,7 @@ class Inductor(Eager):
     """
 
     name = "inductor"
+    has_static_shapes = True
 
     def __init__(
         self,
@@ -76,7 +77,7 @@ class Inductor(Eager):
         problem, self._is_compiled = self.problem, True
         divisors = (n for n in range(_STRETCH, 0, -1) if problem.horizon % n == 0)
         self.scorer = _Scorer(self.scorer, next(divisors), options)
-        if not model_only:
+        if not model_only and not problem.is_cold:
             for owner, name in [(self, "sample"), (self.sampler, "refit"), (self, "act")]:
                 setattr(owner, name, _compiled_if_possible(getattr(owner, name), options))
 
@@ -94,7 +95,7 @@ class _Scorer(Scorer):
     def __init__(self, plain: Scorer, length: int, options: Mapping[str, Any]) -> None:
         vars(self).update(vars(plain))
         self._plain, self._length = plain, length
-        for name in ("stretch", "whole", "follow_policy"):
+        for name in ("stretch", "advance", "whole", "follow_policy"):
             setattr(self, name, _compiled(getattr(self, name), options))
         if getattr(self.model, "terminal_cost", None) is not None:
             self.finish = _compiled(self.finish, options)  # type: ignore[method-assign]

@@ -15,6 +15,7 @@ from cem_torch.functions import check_context
 from cem_torch.inputs import as_batch
 from cem_torch.planning.engines import inductor
 from cem_torch.planning.engines.eager import Eager
+from cem_torch.planning.engines.groups import LARGE_CONTEXT
 from cem_torch.planning.engines.native.engine import Native
 from cem_torch.planning.engines.placement import Placement
 from cem_torch.planning.problem.settings import Problem
@@ -52,25 +53,38 @@ class Runner:
         vars(self).update(state)
         self.engine: Any = self._first_engine()
 
-    def given(self, state: Any, context: Any, bounds: Any = None, applied: Any = None) -> Given:
-        """The arguments of a call as batches of tensors, in the place where it will run."""
-        problem, placement = self.problem, self.placement
+    def given(
+        self,
+        state: Any,
+        context: Any,
+        bounds: Any = None,
+        applied: Any = None,
+        proposals: Any = None,
+        rows: int | None = None,
+    ) -> Given:
+        """The arguments of a call as batches of tensors, in the place where it will run.
+
+        They lead with `rows`, by default the planner's `num_envs`.
+        """
+        problem, placement, rows = self.problem, self.placement, rows or self.problem.num_envs
         check_context(problem.model.functions, context)
         if (place := placement.model_moved_to()) is not None:
             self.move(*place)
         place = placement.for_state(state, self.eager.device, self.eager.dtype)
-        state = as_batch("state", state, problem.num_envs, *place)
+        state = as_batch("state", state, rows, *place)
         if context is not None:
-            context = tree_map(torch.clone, as_batch("context", context, problem.num_envs, *place))
+            context = tree_map(_guarded, as_batch("context", context, rows, *place))
         self.move(*place)  # only now, so that a refused input changes nothing
         if not self._has_fitted:
-            problem.check_fits(*place, limits.size_of(state) // (problem.num_envs or 1))
+            problem.check_fits(*place, limits.size_of(state) // (rows or 1))
             self._has_fitted = True
+        timeline = self.eager.timeline
         return Given(
             state,
             context,
-            None if bounds is None else arguments.bounds(bounds, self.eager.timeline),
-            None if applied is None else arguments.applied(applied, self.eager.timeline),
+            None if bounds is None else arguments.bounds(bounds, timeline),
+            None if applied is None else arguments.applied(applied, timeline),
+            None if proposals is None else arguments.proposals(proposals, rows, timeline),
         )
 
     def start(self, seed: int, rows: int | None = None, is_alike: bool = False) -> Memory:
@@ -83,9 +97,8 @@ class Runner:
 
     def step(self, memory: Any, given: Given, detail: Detail, is_timed: bool = True) -> Step:
         """As `Eager.step`. An engine that cannot take the step gives way to the next."""
-        limit = self.problem.time_limit
-        deadline = time.perf_counter() + limit if limit is not None and is_timed else None
-        while self.engine is not self.eager:
+        deadline = self._deadline() if is_timed else None
+        while self.engine is not self.eager and given.proposals is None:
             try:
                 return self.engine.step(memory, given, deadline, detail)
             except Exception as error:
@@ -95,6 +108,15 @@ class Runner:
             self._eager_step(memory, given, deadline, detail)  # raises a fault of the model itself
             self.engine = self._engine_after(failure)
         return self._eager_step(memory, given, deadline, detail)
+
+    def solve(self, given: Given, seed: int | None) -> Step:
+        """A step from a cold start. It runs eagerly, as the size of its batch may be any."""
+        memory = self.start(self._seed if seed is None else seed, len(leaves(given.state)[0]))
+        (engine := copy.copy(self.eager)).solves = True
+        taken = engine.step(memory, given, self._deadline(), Detail.SEARCH)
+        if taken.failed:
+            self.warn_of_failure()
+        return taken
 
     def commit(self, taken: Step, given: Given) -> None:
         """The one place where a step changes the planner, so that a failed step changes nothing."""
@@ -128,11 +150,11 @@ class Runner:
         (moved := copy.copy(self)).move(*wanted)
         return moved
 
-    def output(self, value: Tree, state: Any, is_action: bool) -> Any:
+    def output(self, value: Tree, state: Any, is_action: bool, is_batched: bool = False) -> Any:
         """A batched result in the form that the state was given in."""
-        is_batched = self.problem.num_envs is not None
+        is_batched = is_batched or self.problem.num_envs is not None
         if not isinstance(value, Tensor):
-            parts = tree_map(lambda part: self.output(part, state, is_action), value)
+            parts = tree_map(lambda part: self.output(part, state, is_action, is_batched), value)
             return as_given(parts, int(is_batched))
         value = value if is_batched else value[0]
         given = state if isinstance(state, Tensor) else leaves(state)[0]
@@ -164,6 +186,10 @@ class Runner:
             self.memory = tree_map(
                 lambda x: x.to(device, dtype if x.is_floating_point() else None), memory
             )
+
+    def _deadline(self) -> float | None:
+        limit = self.problem.time_limit
+        return None if limit is None else time.perf_counter() + limit
 
     def _advise(self, trouble: int, memory: Any, given: Given) -> None:
         self._advised |= trouble
@@ -202,6 +228,7 @@ class Runner:
         if self._compile is False:
             return eager
         is_plain = eager.problem.autocast is None and eager.dtype in (torch.float32, torch.float64)
+        is_plain = is_plain and not eager.problem.is_cold  # a cold search has no twin in C
         if self._compile is True and eager.device.type == "cpu" and is_plain:
             return Native(eager)
         return self._inductor()
@@ -221,3 +248,8 @@ class Runner:
             return self._inductor(model_only=isinstance(failure, TooLarge))
         checks.warn(f"the planner could not be compiled and runs eagerly: {cause}")
         return self.eager
+
+
+def _guarded(context: Tensor) -> Tensor:
+    """A copy, in case a function writes to it. A large one is shared."""
+    return context if context[0].nbytes >= LARGE_CONTEXT else context.clone()

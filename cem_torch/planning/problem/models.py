@@ -1,88 +1,40 @@
-"""The user's model: functions of one step, or one function of whole sequences."""
+"""The user's model: a function of one step, or one of whole sequences, and its costs."""
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.functions import UserFunction, copy
-from cem_torch.tree import Tree, align, is_tensordict, leaves, stack, tree_map
-
-_OF_ROWS = ("context", "particle", "env_index", "num_particles")
-_OF_STEPS = ("t", "previous_action", *_OF_ROWS)
-
-
-class Rows(NamedTuple):
-    """What is known of the M rollouts in flight. Rows run over (particles, environments, N)."""
-
-    context: Tree  # (M, ...)
-    particle: Tensor | None  # (M,), if a function names it
-    env_index: Tensor | None  # likewise
-    num_particles: int
-    groups: int  # particles x environments
-
-    def extras(self) -> dict[str, Any]:
-        return dict(zip(_OF_ROWS, self, strict=False))
+from cem_torch.planning.problem.costs import (
+    OF_ROWS,
+    OF_STEPS,
+    Carry,
+    Costs,
+    Rows,
+    optional,
+    previous_actions,
+    spread,
+    total_cost,
+)
+from cem_torch.tree import Tree, leaves, stack, tree_map
 
 
-class Carry(NamedTuple):
-    """Rollouts part of the way along the horizon."""
+class StepModel(Costs):
+    """Dynamics of one step. A `policy` may propose plans for them."""
 
-    state: Tree  # (M, ...)
-    previous: Tensor | None  # (M, ...) the last action, if a function names it
-    cost: Tensor  # (M,)
-    violation: Tensor | None  # (M,), with a constraint
-    running: Tensor | None  # (M,), with termination
-    named: Any = None  # if it is not None, the next `roll` leaves its `Assessed.named` here
+    predicts = True  # states, which the costs are applied to
 
-
-class Assessed(NamedTuple):
-    """What the user's functions say of M transitions."""
-
-    cost: Tensor  # (M,)
-    limits: Tensor | None  # (M, L), with a constraint
-    ended: Tensor | None  # (M,), with termination
-    named: tuple[dict[str, Tensor], dict[str, Tensor]]  # the cost's terms, and the limits
-
-
-class StepModel:
-    def __init__(
-        self,
-        dynamics: Callable[..., Tree],
-        cost: Callable[..., Tensor],
-        *,
-        terminal_cost: Callable[..., Tensor] | None,
-        terminated: Callable[..., Tensor] | None,
-        constraint: Callable[..., Tensor] | None,
-        policy: Callable[..., Tensor] | None,
-    ) -> None:
-        def optional(name: str, function: Any, arity: int, *more: str) -> UserFunction | None:
-            offered = (*more, *_OF_STEPS)
-            return None if function is None else UserFunction(name, function, arity, offered)
-
-        self.dynamics = UserFunction("dynamics", dynamics, 2, ("noise", *_OF_STEPS))
-        self.cost = UserFunction("cost", cost, 2, ("next_state", *_OF_STEPS))
-        self.terminal_cost = optional("terminal_cost", terminal_cost, 1)
-        self.terminated = optional("terminated", terminated, 1)
-        self.constraint = optional("constraint", constraint, 2, "next_state")
-        self.policy = optional("policy", policy, 1)
+    def __init__(self, dynamics: Callable[..., Tree], policy: Any, **costs: Any) -> None:
+        self.dynamics = UserFunction("dynamics", dynamics, 2, ("noise", *OF_STEPS))
+        super().__init__(**costs)
+        if self.cost is None and self.terminal_cost is None:
+            raise TypeError("cost must be a function unless there is a terminal_cost, got None")
+        self.policy = optional("policy", policy, 1, "noise")
         self.functions = [f for f in vars(self).values() if isinstance(f, UserFunction)]
-        assessors = (f for f in (self.cost, self.constraint, self.terminated) if f is not None)
-        self.assessed_extras = tuple(name for function in assessors for name in function.extras)
-
-    def begin(self, state: Tree, previous: Tensor | None, dtype: torch.dtype) -> Carry:
-        like = leaves(state)[0]
-        zeros = like.new_zeros(len(like), dtype=torch.promote_types(dtype, torch.float32))
-        return Carry(
-            state,
-            previous,
-            zeros,
-            None if self.constraint is None else zeros.clone(),
-            None if self.terminated is None else zeros == 0,
-        )
 
     def advance(
         self, state: Tree, action: Tensor, previous: Any, t: Tensor, noise: Tree, rows: Rows
@@ -111,153 +63,88 @@ class StepModel:
         noise: Tree,
         rows: Rows,
     ) -> Carry:
-        """Go through actions (T, M, ...) at times (T,), with one call of the cost for them all.
-
-        The rows of that call run over (groups, T, N), so each group's stay together.
-        """
-        shape = groups, steps, size = rows.groups, len(actions), actions.shape[1] // rows.groups
-        previous = None
-        if carry.previous is not None:
-            previous = torch.cat([carry.previous[None], actions[:-1]])
+        """Go through actions (T, M, ...) at times (T,), and `charge` for them."""
+        previous, steps = previous_actions(carry, actions), len(actions)
         moments = times.unbind() if "t" in self.dynamics.extras else [times] * steps
         state, states = copy(carry.state), []
         for i, action in enumerate(copy(actions).unbind()):
             before = None if previous is None else previous[i]
             drawn = None if noise is None else tree_map(itemgetter(i), noise)
-            states.append(copy(state))
+            if self.is_running:
+                states.append(copy(state))
             if torch.is_grad_enabled():  # autograd keeps what the dynamics may overwrite
                 state, action = copy(state), copy(action)
             state = self.advance(state, action, before, moments[i], drawn, rows)
-
-        def flat(values: Tensor) -> Tensor:
-            """(T, M, ...) as rows."""
-            if groups > 1:
-                values = values.unflatten(1, (groups, size)).transpose(0, 1).flatten(0, 1)
-            return values.flatten(0, 1)
-
-        def each(values: Tensor) -> Tensor:
-            """(T,) as rows."""
-            return values[:, None].expand(shape).flatten()
-
-        def repeated(values: Tensor) -> Tensor:
-            """(M, ...), equal within each group, as rows."""
-            return values if steps == 1 else spread(values[::size], steps * size)
-
-        named = self.assessed_extras
-        extras = {
-            "t": each(times) if "t" in named else None,
-            "previous_action": tree_map(flat, previous),
-            "num_particles": rows.num_particles,
-        }
-        for name in _OF_ROWS[:-1]:
-            extras[name] = tree_map(repeated, getattr(rows, name)) if name in named else None
-        path, after = stack([*states, state]), None
-        if self.terminated is not None or "next_state" in named:
-            after = tree_map(lambda x: flat(x[1:]), path)
-        before = tree_map(lambda x: flat(x[:-1]), path)
-        cost, limits, ended, parts = self.assess(before, flat(actions), after, extras)
-        live = running = carry.running
-        if running is not None and ended is not None:
-            flags = torch.cat([running.view(groups, 1, size), ~ended.view(shape)], 1)
-            flags = flags.cumprod(1, dtype=torch.uint8).bool()
-            live, running = flags[:, :-1].flatten(), flags[:, -1].flatten()
-
-        def added(total: Tensor, values: Tensor) -> Tensor:
-            return total + _live(values, live, total).reshape(shape).sum(1).flatten()
-
-        def counted(values: Tensor, instead: float) -> Tensor:
-            values = values.to(carry.cost.dtype)
-            return values if live is None else values.where(align(live, values), instead)
-
-        if carry.named is not None:
-            weight = 1 if discounts is None else each(discounts)
-            terms = {name: counted(values * weight, 0) for name, values in parts[0].items()}
-            parts = terms, {name: counted(x, -torch.inf) for name, x in parts[1].items()}
-        return Carry(
-            state,
-            None if previous is None else actions[-1],
-            added(carry.cost, cost if discounts is None else cost * each(discounts)),
-            None
-            if carry.violation is None or limits is None
-            else added(carry.violation, checks.excess(limits)),
-            running,
-            None if carry.named is None else parts,
-        )
-
-    def finish(self, carry: Carry, t: Tensor, discount: float, rows: Rows) -> Tensor:
-        """The total cost, terminal cost included."""
-        if self.terminal_cost is None:
-            return carry.cost
-        count = len(carry.cost)
-        extras = {"t": t.expand(count), "previous_action": carry.previous, **rows.extras()}
-        cost = _total(_named("terminal_cost", self.terminal_cost(carry.state, **extras), count))
-        return carry.cost + _live(discount * cost.to(carry.cost.dtype), carry.running, carry.cost)
-
-    def assess(
-        self, state: Tree, action: Tensor, following: Tree, extras: dict[str, Any]
-    ) -> Assessed:
-        count, limits, ended = action.shape[0], None, None
-        terms = _named("cost", self.cost(state, action, next_state=following, **extras), count)
-        by_name = {}
-        if self.constraint is not None:
-            values = self.constraint(state, action, next_state=following, **extras)
-            by_name = _named("constraint", values, count, checks.limits)
-            columns = [x[:, None] if x.ndim == 1 else x for x in by_name.values()]
-            limits = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
-        if self.terminated is not None:
-            later = extras["t"] + 1 if "t" in self.terminated.extras else None
-            extras = {**extras, "t": later, "previous_action": action}
-            ended = self.terminated.scores(count, following, **extras)
-            if ended.is_floating_point():
-                raise ValueError(f"terminated must return booleans, got {ended.dtype}")
-            ended = ended.bool()
-        return Assessed(_total(terms), limits, ended, (terms, by_name))
+        if len(states) > 1:
+            transitions = transitions_of(stack([*states, state]))
+        else:  # only views, since the states may be large
+            transitions = tree_map(lambda x: x[None], (states[0] if states else None, state))
+        return self.charge(carry, actions, times, discounts, transitions, rows)
 
 
-class SequenceModel:
-    constraint = policy = None
+class SequenceModel(Costs):
+    """A function of whole sequences. It predicts states if it is given costs, and else costs."""
 
-    def __init__(self, rollout: Callable[..., Tensor]) -> None:
-        self.rollout = UserFunction("rollout", rollout, 2, ("previous_action", *_OF_ROWS))
-        self.functions = [self.rollout]
+    policy = None
 
-    def cost(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tensor:
+    def __init__(
+        self, rollout: Callable[..., Any], policy: Any, discount: float, **costs: Any
+    ) -> None:
+        self.rollout = UserFunction("rollout", rollout, 2, ("previous_action", *OF_ROWS))
+        super().__init__(**costs)
+        self.functions = [f for f in vars(self).values() if isinstance(f, UserFunction)]
+        self.predicts = any(f is not None for f in (self.cost, self.terminal_cost, self.constraint))
+        if policy is not None:
+            raise TypeError("from_rollout takes no policy: give its plans to a call as proposals")
+        for name, is_given in {"terminated": self.terminated, "discount": discount != 1}.items():
+            if is_given and not self.predicts:
+                raise TypeError(
+                    f"from_rollout takes no {name} for a rollout that returns costs: make it part "
+                    "of the rollout, or return states and give a cost"
+                )
+
+    def total(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tensor:
         """The total cost (M,) of actions (H, M, ...)."""
-        extras = {"previous_action": previous, **rows.extras()}
         steps, count = actions.shape[:2]
-        cost = self.rollout(state, actions.transpose(0, 1), **extras)
 
         def whole(name: str, value: Any, rows: int) -> Tensor:
             is_by_step = getattr(value, "shape", None) == (rows, steps)
             return checks.scores(name, value.sum(1) if is_by_step else value, rows)
 
-        cost = _total(_named("rollout", cost, count, whole))
+        cost = total_cost("rollout", self._call(state, actions, previous, rows), count, whole)
         return cost.to(actions.device, torch.promote_types(cost.dtype, torch.float32), copy=True)
 
+    def predict(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tree:
+        """The states (H, M, ...) after each of actions (H, M, ...)."""
+        states, (steps, count) = self._call(state, actions, previous, rows), actions.shape[:2]
+        parts = leaves(states)
+        if not parts or any(
+            not isinstance(x, Tensor) or x.shape[:2] != (count, steps) for x in parts
+        ):
+            raise ValueError(
+                "with a cost, terminal_cost or constraint, rollout must return the state after "
+                f"each action, as tensors ({count}, {steps}, ...); got {_shapes(states)}"
+            )
+        states = tree_map(lambda x: x.transpose(0, 1), states)
+        if self.is_running and not are_alike(state, first := tree_map(itemgetter(0), states)):
+            raise ValueError(
+                "with a cost, constraint or terminated, each state that rollout predicts must be "
+                f"shaped like the given one, {_shapes(state)}; got {_shapes(first)}"
+            )
+        return states
 
-def spread(values: Tensor, times: int) -> Tensor:
-    """Each row `times` times over. A single row is only viewed so."""
-    return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
+    def _call(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Any:
+        extras = {"previous_action": previous, **rows.extras()}
+        return self.rollout(state, actions.transpose(0, 1), **extras)
 
 
-def _live(values: Tensor, running: Tensor | None, like: Tensor) -> Tensor:
-    """Values in the dtype of the totals, and 0 after termination, even where NaN."""
-    values = values if values.dtype == like.dtype else values.to(like.dtype)
-    return values if running is None else values.where(running, 0)
+def transitions_of(path: Tree) -> tuple[Tree, Tree]:
+    """The states before each step and after it, as views of a path (T + 1, M, ...)."""
+    return tree_map(lambda x: x[:-1], path), tree_map(lambda x: x[1:], path)
 
 
-def _named(name: str, value: Any, rows: int, check: Any = checks.scores) -> dict[str, Tensor]:
-    """What a function returned, checked, as a dict by name if it is not one."""
-    if isinstance(value, Tensor) or not (isinstance(value, dict) or is_tensordict(value)):
-        return {name: check(name, value, rows)}
-    if not len(value.keys()):
-        raise ValueError(f"{name} must return at least one term, got an empty dict")
-    return {key: check(f"{name}[{key!r}]", part, rows) for key, part in value.items()}
-
-
-def _total(terms: dict[str, Tensor]) -> Tensor:
-    first, *rest = terms.values()
-    return sum(rest, first + 0.0) if rest else first
+def are_alike(state: Tree, other: Tree) -> bool:
+    return _shapes(state) == _shapes(other)
 
 
 def like_state(state: Tree, following: Tree, name: str = "dynamics") -> Tree:
@@ -268,7 +155,7 @@ def like_state(state: Tree, following: Tree, name: str = "dynamics") -> Tree:
         and following.shape == state.shape
     ):
         return _cast(state, following)
-    if _shapes(following) != _shapes(state):
+    if not are_alike(state, following):
         raise ValueError(
             f"{name} must return tensors shaped like its state, {_shapes(state)}, "
             f"got {_shapes(following)}"

@@ -33,6 +33,7 @@ class Problem:
     num_samples: int
     iterations: int
     discount: float
+    action_block: int
     knots: int | None
     interpolation: str | None
     num_envs: int | None
@@ -69,6 +70,7 @@ class Problem:
         self.space_bounds = actions.low, actions.high
         self.has_default_std = self.method.std == AUTO
         self._check_method(actions)
+        self._check_block(actions)
         self._check_knots(isinstance(actions, Choices))
         self._check_max_change(actions)
         self._check_rest(actions)
@@ -77,6 +79,8 @@ class Problem:
         self._check_chunks()
         self._check_refinement(actions)
         self.looks_back = self.names("previous_action") or self.changes is not None
+        # Once a whole plan has been executed, a search has nothing to build on.
+        self.is_cold = self.adapts and self.replan_every == self.horizon > 1
         remembered = steps_remembered(self.horizon) if self.method.recall else 0
         self.num_sent = max(self.delay + 1, remembered)
 
@@ -141,6 +145,14 @@ class Problem:
             if discrete and getattr(method, name, None):
                 raise ValueError(f"{name} needs a Box of actions, got {self.action_space}")
 
+    def _check_block(self, actions: Actions) -> None:
+        self.action_block = block = checks.integer("action_block", self.action_block)
+        if actions.size % block or (len(actions.shape) > 1 and actions.shape[0] % block):
+            raise ValueError(
+                f"action_block must divide the length of an action, of shape {actions.shape}; "
+                f"got {block}"
+            )
+
     def _check_knots(self, discrete: bool) -> None:
         if self.knots is None:
             if self.interpolation is not None:
@@ -204,8 +216,9 @@ class Problem:
 
     def _check_particles(self) -> None:
         self.named = {name for function in self.model.functions for name in function.extras}
-        self.is_noisy = self.particles is not None and self.names("noise")
-        if self.particles is None and any("noise" in f.required for f in self.model.functions):
+        dynamics = self.model.functions[0]
+        self.is_noisy = self.particles is not None and "noise" in dynamics.extras
+        if self.particles is None and "noise" in dynamics.required:
             raise ValueError("dynamics names noise, so particles must be given")
         checks.choice("risk", self.risk, ("mean", "worst", "cvar"))
         if self.risk != "mean" and (self.particles or 1) == 1:

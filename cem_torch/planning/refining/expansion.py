@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cem_torch.functions import copy
-from cem_torch.planning.problem.models import spread
+from cem_torch.planning.problem.costs import spread
 from cem_torch.planning.refining.nominal import Nominal, Path, variables, with_variables
 from cem_torch.tree import Tree, tree_map
 

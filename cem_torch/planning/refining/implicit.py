@@ -5,7 +5,6 @@ at their prices, and those limits are 0. Both stay so when anything that they de
 which says how the plan must move.
 """
 
-import copy
 from typing import Any
 
 import torch
@@ -34,8 +33,9 @@ def with_gradients(fields: dict[str, Tree], scorer: Scorer, details: Details, gi
             k: tree_map(lambda x: x.detach().requires_grad_(x.is_floating_point()), x)
             for k, x in fields.items()
         }
-    scorer, envs = copy.copy(scorer), torch.arange(len(is_sound), device=is_sound.device)
-    scorer.envs = envs = envs.where(is_sound, is_sound.byte().argmax())
+    envs = torch.arange(len(is_sound), device=is_sound.device)
+    envs = envs.where(is_sound, is_sound.byte().argmax())
+    scorer = scorer.of_envs(envs)
     memory, given = tree_map(lambda x: x[envs], (timeline.begin(details.memory, given), given))
     within = timeline.actions.narrowed(given.bounds)
     steps = _steps(scorer, memory, given, within)

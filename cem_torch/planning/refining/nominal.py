@@ -7,7 +7,8 @@ from torch import Tensor
 
 from cem_torch import checks
 from cem_torch.functions import copy
-from cem_torch.planning.problem.models import StepModel, spread
+from cem_torch.planning.problem.costs import spread
+from cem_torch.planning.problem.models import StepModel
 from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.search.memory import Given, Memory
 from cem_torch.planning.search.scoring import Outcome, Scorer

@@ -16,6 +16,7 @@ from cem_torch.planning.refining import newton, quasi_newton
 from cem_torch.planning.refining.expansion import Expansion, expand
 from cem_torch.planning.refining.nominal import Nominal, Path, variables
 from cem_torch.planning.search.memory import Feedback, Given, Memory
+from cem_torch.planning.search.sampling import Sampler
 from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import Tree, choose, tree_map
 
@@ -41,13 +42,14 @@ class Found(NamedTuple):
 
 
 class Refiner:
-    def __init__(self, scorer: Scorer) -> None:
+    def __init__(self, sampler: Sampler, scorer: Scorer) -> None:
+        self.sampler = sampler
         self.scorer, self.timeline, self.problem = scorer, scorer.timeline, scorer.problem
         self.lengths, self.shares = map(self.timeline.rest.new_tensor, (LENGTHS, SHARES))
         self.has_knots = isinstance(self.timeline.curve, Spline)
         # Then a path under the gains is what the plan is judged by, and rounding cannot grow.
         self.is_certain = not (self.has_knots or self.problem.is_noisy or scorer.particles > 1)
-        self._has_warned = False
+        self.has_warned = False
 
     def has_gains(self, state: Tree) -> bool:
         is_stepwise = isinstance(self.problem.model, StepModel)
@@ -130,14 +132,13 @@ class Refiner:
                 return memory, False
             best = self._by_newton(memory, before, given, within, rounds)
         except (RuntimeError, TypeError) as error:
-            if not self._has_warned:
-                self._has_warned, cause = True, str(error).partition("\n")[0]
+            if not self.has_warned:
+                self.has_warned, cause = True, str(error).partition("\n")[0]
                 checks.warn(f"refine does nothing, as the model cannot be differentiated: {cause}")
             return memory, False
         is_finite = best.cost < torch.inf
-        refined = _adopted(
-            memory, best.plan, is_finite & (best.plan != memory.plan).flatten(1).any(1)
-        )
+        is_new = is_finite & (best.plan != memory.plan).flatten(1).any(1)
+        refined = choose(is_new, self.sampler.adopted(memory, best.plan), memory)
         return refined._replace(
             feedback=choose(is_finite, best.feedback, memory.feedback)
         ), is_finite
@@ -265,7 +266,7 @@ class Refiner:
         scores = step.usable(cost if violation is None else step.feasible_first(cost, violation))
         lowest, best = scores.min(0)
         plan = step.take(plans.permute(3, 2, 0, 1), best[None])[0]
-        return _adopted(memory, plan, envs & (lowest < scores[-1]))
+        return choose(envs & (lowest < scores[-1]), self.sampler.adopted(memory, plan), memory)
 
 
 def _best(
@@ -294,13 +295,6 @@ def _best(
         feedback=best.feedback._replace(gains=choose(envs, gains, best.feedback.gains))
     )
     return choose(envs & (index > 0), found, best), path.where(envs & (index > 0), start)
-
-
-def _adopted(memory: Memory, plan: Tensor, envs: Tensor) -> Memory:
-    """With this plan as the one that the next search starts from, in some environments (B,)."""
-    kept = torch.cat([plan[:, None], memory.kept[:, 1:]], 1)[:, : memory.kept.shape[1]]
-    distribution = memory.distribution.replace(mean=plan)
-    return choose(envs, memory._replace(distribution=distribution, plan=plan, kept=kept), memory)
 
 
 def _widened(x: Tensor) -> Tensor:

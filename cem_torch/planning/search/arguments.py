@@ -8,6 +8,7 @@ from torch import Tensor
 from cem_torch import checks
 from cem_torch.planning.problem.spaces import round_inward
 from cem_torch.planning.search.timeline import Timeline
+from cem_torch.tree import leaves
 
 
 def returned_actions(name: str, value: Any, rows: int, timeline: Timeline) -> Tensor:
@@ -42,6 +43,31 @@ def plan(value: Any, timeline: Timeline) -> Tensor:
             f"plan must be 1 to {problem.horizon} actions of shape {shape}{each}; got shape {given}"
         )
     return actions.reshape(len(actions), steps, -1).to(timeline.rest)
+
+
+def proposals(value: Any, rows: int | None, timeline: Timeline) -> Tensor:
+    """Whole plans for each environment, as (B, n, H, A)."""
+    plans = checks.tensor("proposals", value)
+    each, given = (timeline.problem.horizon, *timeline.actions.shape), tuple(plans.shape)
+    plans = plans[None] if rows is None else plans
+    if plans.shape[:1] != (rows or 1,) or plans.shape[2:] != each or plans.shape[1] == 0:
+        expected = ", ".join(map(str, [*([] if rows is None else [rows]), "K", *each]))
+        raise ValueError(
+            f"proposals must be K plans for each environment, of shape ({expected}), with K at "
+            f"least 1; got {given}"
+        )
+    if plans.is_complex() or not plans.isfinite().all():
+        raise ValueError("proposals must be finite, got NaN or infinity in them")
+    return plans.reshape(*plans.shape[:3], -1).to(timeline.rest)
+
+
+def batch_size(states: Any) -> int:
+    """The number of states in a batch, as its first part tells it."""
+    parts = leaves(states)
+    shape = checks.tensor("states", parts[0]).shape if parts else ()
+    if not shape or shape[0] == 0:
+        raise ValueError(f"states must lead with a batch of at least 1, got shape {tuple(shape)}")
+    return shape[0]
 
 
 def bounds(value: Any, timeline: Timeline) -> tuple[Tensor, Tensor]:

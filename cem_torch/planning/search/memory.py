@@ -3,9 +3,11 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from cem_torch.tree import Tree
+from cem_torch import step
+from cem_torch.tree import Tree, tree_map
 
 
 class Feedback(NamedTuple):
@@ -40,6 +42,23 @@ class Given(NamedTuple):
     context: Tree = None
     bounds: tuple[Tensor, Tensor] | None = None  # (B, A) each, inside the action space
     applied: Tensor | None = None  # (B, A)
+    proposals: Tensor | None = None  # (B, n, H, A)
+
+
+class Scores(NamedTuple):
+    """What the candidates of one iteration came to."""
+
+    costs: Tensor  # (N, B)
+    violations: Tensor | None  # (N, B), with a constraint
+
+    def ranked(self) -> Tensor:
+        """One number (N, B) for each, which is lowest for the best and never NaN."""
+        costs, violations = self
+        return step.usable(costs if violations is None else step.feasible_first(costs, violations))
+
+
+def joined(scored: list[Scores]) -> Scores:
+    return tree_map(lambda *parts: torch.cat(parts), *scored)
 
 
 class Tried(NamedTuple):
@@ -80,5 +99,5 @@ class Details(NamedTuple):
 
     memory: Memory  # holds the plan that the action comes from
     found: Tensor  # (B,) false where a search ran and met no finite cost
-    costs: list[Tensor]  # (N, B) of each iteration
+    scores: list[Scores]  # of each iteration
     last: Tried | None  # None between plans

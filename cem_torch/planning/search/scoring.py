@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+from collections.abc import Callable
+from copy import copy as shallow_copy
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -10,16 +12,20 @@ from torch import Tensor
 
 from cem_torch import step
 from cem_torch.functions import copy
-from cem_torch.planning.problem.models import Carry, Rows, SequenceModel, StepModel, spread
+from cem_torch.planning.problem.costs import Carry, Rows, spread
+from cem_torch.planning.problem.models import SequenceModel, StepModel, are_alike, transitions_of
 from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.search import noise
 from cem_torch.planning.search.arguments import returned_actions
-from cem_torch.planning.search.memory import Given, Memory
+from cem_torch.planning.search.memory import Given, Memory, Scores
 from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import Tree, choose, leaves, stack, tree_map
 
 _TOGETHER_NUMBERS = 2**19  # of states and contexts, in one call of the cost
 NOISE_STREAM = 0x5DEECE66D  # parts of a state get their noise from keys this far apart
+
+
+Totals = tuple[Tensor, Tensor | None]  # the costs of rollouts, and any violations, (M,) each
 
 
 class Outcome(NamedTuple):
@@ -41,10 +47,17 @@ class Scorer:
         if problem.discount != 1:
             powers = torch.arange(problem.horizon, dtype=torch.float64, device="cpu")
             self.discounts = (problem.discount**powers).to(device, of_costs)
+        self._along = self.times[problem.delay : -1], self.discounts
         # Under CVaR the worst share of the particles counts; the last of them only in part.
         ranks = torch.arange(self.particles, dtype=torch.float64, device="cpu")
         shares = (self.particles * (problem.tail_fraction or 1) - ranks).clamp(0, 1)
         self.tail_shares = (shares / shares.sum()).to(device, of_costs)[:, None, None]
+
+    def of_envs(self, envs: Tensor) -> "Scorer":
+        """The same scorer, for a batch that holds only these environments."""
+        part = shallow_copy(self)
+        part.envs = envs
+        return part
 
     def score(
         self, memory: Memory, steps: Tensor, given: Given, within: Range, trace: bool = False
@@ -56,6 +69,36 @@ class Scorer:
         chunks = [self._score(memory, part, given, within, trace) for part in steps.split(size, -1)]
         return tree_map(lambda *parts: torch.cat(parts), *chunks)
 
+    def predict(self, memory: Memory, steps: Tensor, given: Given, within: Range) -> Tree:
+        """The states that the costs read, (T, particles, B, N, ...), for steps (H, A, B, N).
+
+        T is H + 1, or 1 if they read only the last state.
+        """
+        state, actions, previous, rows, drawn = self._inputs(memory, steps, given, within)
+        if isinstance(self.model, SequenceModel):
+            path = self._predicted(state, actions, previous, rows, self.model.is_running)
+        else:
+            states, state = [state] if self.model.is_running else [], copy(state)
+            for i, (action, t) in enumerate(zip(actions, self._along[0], strict=True)):
+                now = tree_map(itemgetter(i), drawn)
+                state = self.advance(state, copy(action), previous, t, now, rows)
+                previous = action
+                if self.model.is_running:
+                    states.append(copy(state))
+            path = stack(states or [state])
+        return tree_map(lambda x: x.unflatten(1, (self.particles, *steps.shape[2:])), path)
+
+    def assess(
+        self, memory: Memory, steps: Tensor, path: Tree, given: Given, within: Range
+    ) -> Scores:
+        """The scores of steps (H, A, B, N) that lead along `path`, as `predict` gives it."""
+        rows, previous = self.rows(given.context, self.particles, *steps.shape[2:]), None
+        if self.problem.names("previous_action"):
+            previous = self._for_rows(self.timeline.recent(memory)[-1:, :, None], steps)[0]
+        actions = self._for_rows(self.actions.decode(steps, within), steps)
+        carry = self._replayed(tree_map(lambda x: x.flatten(1, 3), path), actions, previous, rows)
+        return self._reduced((self._finished(carry, rows), carry.violation), steps)
+
     def propose(self, memory: Memory, given: Given, within: Range) -> Tensor:
         """The plans (K, A, B, n) that the policy follows under the first particle's model."""
         envs, count = len(memory.clock), self.problem.policy_samples
@@ -65,8 +108,14 @@ class Scorer:
         state, previous = self.after_delay(memory, given, 1, [calm] * self.problem.delay)
         state, last = tree_map(lambda x: spread(x, count), (state, memory.sent[:, -1]))
         previous, steps = spread(previous, count), []
-        for t in self.times[self.problem.delay : -1]:
-            state, previous, last = self.follow_policy(state, previous, last, t, calm, rows, within)
+        key, horizon = noise.next_key(memory.keys[:, 0] ^ NOISE_STREAM), self.problem.horizon
+        drawn = noise.normal(key, horizon * self.actions.size, count).to(self.dtype)
+        drawn = drawn.view(horizon, -1, envs * count).mT.reshape(horizon, -1, *self.actions.shape)
+        for t, now in zip(self._along[0], drawn, strict=True):
+            noises = calm, now
+            state, previous, last = self.follow_policy(
+                state, previous, last, t, noises, rows, within
+            )
             steps.append(last.T)
         path = torch.stack(steps).unflatten(2, (envs, count))
         return self.timeline.curve.knots_of(path, memory.clock)
@@ -77,16 +126,19 @@ class Scorer:
         previous: Tensor,
         last: Tensor,
         t: Tensor,
-        calm: Tree,
+        noises: tuple[Tree, Tensor],
         rows: Rows,
         within: Range,
     ) -> tuple[Tree, Tensor, Tensor]:
-        """One step of `propose`: the next state, its action, and that as a step (M, A)."""
-        model, timeline = self.model, self.timeline
+        """One step of `propose`: the next state, its action, and that as a step (M, A).
+
+        `noises` are those of the dynamics and of the policy.
+        """
+        model, timeline, (calm, drawn) = self.model, self.timeline, noises
         assert isinstance(model, StepModel) and model.policy is not None
         with self.precision():
             wanted = model.policy(
-                state, t=t.expand(len(last)), previous_action=previous, **rows.extras()
+                state, t=t.expand(len(last)), previous_action=previous, noise=drawn, **rows.extras()
             )
             wanted = returned_actions("policy", wanted, len(last), timeline)
             wanted, last = (x.unflatten(0, (rows.groups, -1)) for x in (wanted, last))
@@ -100,14 +152,12 @@ class Scorer:
         self, memory: Memory, given: Given, particles: int, drawn: list[Tree]
     ) -> tuple[Tree, Tensor]:
         """The states (particles x B, ...) after the actions on their way, and the last action."""
-        assert isinstance(self.model, StepModel)
         state = tree_map(lambda x: _for_particles(x, particles), given.state)
         previous, *pending = (_for_particles(x, particles) for x in self.timeline.recent(memory))
         rows = self.rows(given.context, particles, len(memory.clock), 1) if pending else None
         for action, t, now in zip(pending, self.times, drawn, strict=False):
             assert rows is not None
-            with self.precision():
-                state = self.model.advance(copy(state), copy(action), previous, t, now, rows)
+            state = self._advanced(copy(state), copy(action), previous, t, now, rows)
             previous = action
         return state, previous
 
@@ -122,17 +172,29 @@ class Scorer:
         numbers = sum(x.numel() for x in leaves((carry.state, rows.context)))
         return 1 if self.problem.chunk_size else max(1, _TOGETHER_NUMBERS // max(1, numbers))
 
-    def whole(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tensor:
-        """The cost (M,) that a model of whole sequences gives."""
-        assert isinstance(self.model, SequenceModel)
+    def advance(self, *arguments: Any) -> Tree:
+        """One step of the dynamics, as `StepModel.advance`."""
+        assert isinstance(self.model, StepModel)
         with self.precision():
-            return self.model.cost(state, actions, previous, rows)
+            return self.model.advance(*arguments)
+
+    def whole(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Totals:
+        """What a model of whole sequences makes of actions (delay + H, M, ...)."""
+        assert isinstance(self.model, SequenceModel)
+        if not self.model.predicts:
+            with self.precision():
+                return self.model.total(state, actions, previous, rows), None
+        path = self._predicted(state, actions, previous, rows, self.model.is_running)
+        carry = self._replayed(path, *self._undelayed(actions, previous), rows)
+        return self._finished(carry, rows), carry.violation
 
     def finish(self, carry: Carry, rows: Rows) -> Tensor:
-        assert isinstance(self.model, StepModel)
         discount = self.problem.discount**self.problem.horizon
         with self.precision():
             return self.model.finish(carry, self.times[-1], discount, rows)
+
+    # An engine may replace `advance` and `finish`, which leaves these as they are.
+    _advanced, _finished = advance, finish
 
     def rows(self, context: Tree, particles: int, envs: int, count: int) -> Rows:
         def of_envs(values: Tensor) -> Tensor:
@@ -167,44 +229,55 @@ class Scorer:
             return contextlib.nullcontext()
         return torch.autocast(self.times.device.type, self.problem.autocast)
 
+    def _inputs(
+        self, memory: Memory, steps: Tensor, given: Given, within: Range
+    ) -> tuple[Any, ...]:
+        """The rollouts' first states, their actions, the ones before, their `Rows` and the noise.
+
+        Dynamics start after the actions on their way. A model of sequences is given those too.
+        """
+        count, delay = steps.shape[-1], self.problem.delay
+        rows = self.rows(given.context, self.particles, *steps.shape[2:])
+        actions = self._for_rows(self.actions.decode(steps, within), steps)
+        state, previous = tree_map(lambda x: _for_particles(x, self.particles), given.state), None
+        drawn, looks_back = self.noise(memory, given.state), self.problem.names("previous_action")
+        if (delay or looks_back) and isinstance(self.model, SequenceModel):
+            recent = self._for_rows(self.timeline.recent(memory)[:, :, None], steps)
+            previous, actions = recent[0], torch.cat([recent[1:], actions])
+        elif delay or looks_back:
+            early = [tree_map(itemgetter(t), drawn) for t in range(delay)]
+            state, previous = self.after_delay(memory, given, self.particles, early)
+            previous = spread(previous, count) if looks_back else None
+        state = tree_map(lambda x: spread(x, count), state)
+        return state, actions, previous, rows, tree_map(lambda x: x[delay:], drawn)
+
     def _score(
         self, memory: Memory, steps: Tensor, given: Given, within: Range, trace: bool
     ) -> Outcome:
-        envs, count = steps.shape[2:]
-        shape, delay = (self.particles, envs, count), self.problem.delay
-        rows = self.rows(given.context, *shape)
-
-        def for_rows(actions: Tensor) -> Tensor:
-            """(T, B, N or 1, ...) as (T, M, ...)."""
-            return actions[:, None].expand(-1, *shape, *actions.shape[3:]).flatten(1, 3)
-
-        state, previous = tree_map(lambda x: _for_particles(x, self.particles), given.state), None
-        looks_back = self.problem.names("previous_action")
+        state, actions, previous, rows, extra = self._inputs(memory, steps, given, within)
+        go: Callable[..., Carry] = self.stretch
         if isinstance(self.model, SequenceModel):
-            actions = for_rows(self.actions.decode(steps, within))
-            if delay or looks_back:
-                recent = for_rows(self.timeline.recent(memory)[:, :, None])
-                previous, actions = recent[0], torch.cat([recent[1:], actions])
-            cost = self.whole(tree_map(lambda x: spread(x, count), state), actions, previous, rows)
-            return Outcome(self._risk(cost.view(shape)))
+            if not (trace and self.model.predicts):
+                return Outcome(*self._reduced(self.whole(state, actions, previous, rows), steps))
+            path = self._predicted(state, actions, previous, rows, is_whole=True)
+            actions, previous = self._undelayed(actions, previous)
+            if len(leaves(path)[0]) == 1:  # its states are of another kind than the given one
+                carry = self._replayed(path, actions, previous, rows)
+                return Outcome(*self._reduced((self._finished(carry, rows), None), steps))
+            state, extra, go = tree_map(itemgetter(0), path), transitions_of(path), self._charged
 
-        drawn = self.noise(memory, given.state)
-        if delay or looks_back:
-            early = [tree_map(itemgetter(t), drawn) for t in range(delay)]
-            state, previous = self.after_delay(memory, given, self.particles, early)
-        state, previous = tree_map(lambda x: spread(x, count), (state, previous))
-        carry = self.model.begin(state, previous if looks_back else None, self.dtype)
-        along = (self.times[delay:-1], self.discounts, tree_map(lambda x: x[delay:], drawn))
-        carry, named = carry._replace(named=() if trace else None), []
-        states, length = [carry.state], 1 if trace else self.stretch_length(carry, rows)
-        for first in range(0, len(steps), length):
-            part, *rest = tree_map(itemgetter(slice(first, first + length)), (steps, *along))
-            running = carry.running
-            carry = self.stretch(carry, for_rows(self.actions.decode(part, within)), *rest, rows)
+        carry = self.model.begin(state, previous, self.dtype)._replace(named=() if trace else None)
+        states, named, along = [state], [], (actions, *self._along, extra)
+        for part in _stretches(along, 1 if trace else self.stretch_length(carry, rows)):
+            running, carry = carry.running, go(carry, *part, rows)
             if trace:
                 reached = copy(carry.state)
                 named.append(carry.named)
                 states.append(reached if running is None else choose(running, reached, states[-1]))
+        scores = self._reduced((self.finish(carry, rows), carry.violation), steps)
+        if not trace:
+            return Outcome(*scores)
+        shape = self.particles, *steps.shape[2:]
 
         def typical(x: Tensor) -> Tensor:
             x = x.unflatten(0, shape)
@@ -213,13 +286,55 @@ class Scorer:
         def worst(x: Tensor) -> Tensor:
             return x.unflatten(0, shape).amax(0).transpose(0, 1)
 
-        terms, limits = stack(named, 1) if trace else (None, None)
-        return Outcome(
-            self._risk(self.finish(carry, rows).view(shape)),
-            tree_map(lambda v: v.view(shape).amax(0).T, carry.violation),
-            tree_map(typical, stack(states, 1)) if trace else None,
-            (tree_map(typical, terms), tree_map(worst, limits)) if trace else None,
+        terms, limits = stack(named, 1)
+        named_parts = tree_map(typical, terms), tree_map(worst, limits)
+        return Outcome(*scores, tree_map(typical, stack(states, 1)), named_parts)
+
+    def _predicted(
+        self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows, is_whole: bool
+    ) -> Tree:
+        """A sequence model's path (H + 1, M, ...) if that is wanted and has one kind of state.
+
+        Otherwise it is only the last state, (1, M, ...).
+        """
+        assert isinstance(self.model, SequenceModel)
+        with self.precision():
+            states = self.model.predict(state, actions, previous, rows)
+        if is_whole and are_alike(state, tree_map(itemgetter(0), states)):
+            delay = self.problem.delay
+            return tree_map(lambda x, y: torch.cat([x[None], y.to(x)])[delay:], state, states)
+        return tree_map(
+            lambda x: x[-1:].to(self.dtype if x.is_floating_point() else x.dtype), states
         )
+
+    def _undelayed(self, actions: Tensor, previous: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The planned actions of a sequence model's, and the one before them."""
+        delay = self.problem.delay
+        return actions[delay:], actions[delay - 1] if delay else previous
+
+    def _replayed(self, path: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Carry:
+        """Rollouts at the end of a path (H + 1 or 1, M, ...) that is already known."""
+        if not self.model.is_running:
+            return self.model.begin(tree_map(itemgetter(-1), path), actions[-1], self.dtype)
+        carry = self.model.begin(tree_map(itemgetter(0), path), previous, self.dtype)
+        along = actions, *self._along, transitions_of(path)
+        for part in _stretches(along, Scorer.stretch_length(self, carry, rows)):
+            carry = self._charged(carry, *part, rows)
+        return carry
+
+    def _charged(self, *arguments: Any) -> Carry:
+        with self.precision():
+            return self.model.charge(*arguments)
+
+    def _for_rows(self, actions: Tensor, steps: Tensor) -> Tensor:
+        """(T, B, N or 1, ...) as (T, M, ...), for the rollouts of steps (H, A, B, N)."""
+        shape = self.particles, *steps.shape[2:], *actions.shape[3:]
+        return actions[:, None].expand(-1, *shape).flatten(1, 3)
+
+    def _reduced(self, totals: Totals, steps: Tensor) -> Scores:
+        """The totals of the rollouts of steps (H, A, B, N), with their particles taken together."""
+        costs, violations = tree_map(lambda x: x.view(self.particles, *steps.shape[2:]), totals)
+        return Scores(self._risk(costs), None if violations is None else violations.amax(0).T)
 
     def _risk(self, costs: Tensor) -> Tensor:
         """Particles' costs (P, B, N) as one for each candidate, (N, B)."""
@@ -230,6 +345,12 @@ class Scorer:
             worst = costs.sort(0, descending=True).values
             return (worst * self.tail_shares).sum(0).T
         return (costs.mean(0) if self.problem.risk == "mean" else costs.amax(0)).T
+
+
+def _stretches(along: tuple[Any, ...], length: int) -> list[Any]:
+    """Actions (H, M, ...) and whatever else leads with H, cut into stretches."""
+    starts = range(0, len(along[0]), length)
+    return [tree_map(itemgetter(slice(first, first + length)), along) for first in starts]
 
 
 def _for_particles(values: Tensor, particles: int) -> Tensor:

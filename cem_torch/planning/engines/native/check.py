@@ -13,9 +13,10 @@ from cem_torch.functions import copy
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import Program
-from cem_torch.planning.problem.models import Carry, Rows, StepModel, spread
+from cem_torch.planning.problem.costs import Carry, Rows, spread
+from cem_torch.planning.problem.models import StepModel
 from cem_torch.planning.search.memory import Given, Memory
-from cem_torch.planning.search.scoring import Scorer
+from cem_torch.planning.search.scoring import Scorer, Totals
 from cem_torch.tree import Tree, leaves, tree_map
 
 _CANDIDATES, _STEPS, _ROWS = 24, 12, 100  # at most, of each environment, rollout and step
@@ -69,11 +70,12 @@ class _Witness(Scorer):
         self._compare("finish", outcome, carry[:2], (0, 1.0), [], rows)
         return carry.cost
 
-    def whole(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Tensor:
-        def outcome(state: Tree) -> list[Tensor]:
-            return [self._plain.whole(state, actions, previous, rows)]
+    def whole(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Totals:
+        def outcome(state: Tree) -> list[Any]:
+            return [*self._plain.whole(state, actions, previous, rows)]
 
-        return self._compare("finish", outcome, (state, previous), (0, 1.0), [*actions], rows)
+        start = state, previous
+        return self._compare("finish", outcome, start, (0, 1.0), [*actions], rows), None
 
     def _fresh(self, state: Tree, like: Carry) -> Carry:
         assert isinstance(self.model, StepModel)

@@ -21,6 +21,7 @@ from cem_torch.planning.search.memory import (
     Detail,
     Details,
     Given,
+    Scores,
     Step,
     Tried,
 )
@@ -170,25 +171,28 @@ class Kernel:
             return room
         return room | {
             "costs": zeros(envs, self.problem.iterations, samples),
-            "violations": zeros(envs, samples),
+            "violations": zeros(envs, self.problem.iterations, samples),
             "weights": zeros(envs, samples),
             "samples": zeros(envs, knots, size, samples),
         }
 
     def _details(self, written: dict[str, Tensor], iterations: int) -> Details:
         counts, last = self.problem.populations[: iterations if "costs" in written else 0], None
-        costs = [written["costs"][:, i, :count].T for i, count in enumerate(counts)]
+        is_constrained = self._settings["CONSTRAINED"]
+
+        def scores(i: int, count: int) -> Scores:
+            costs, violations = (written[name][:, i, :count].T for name in ("costs", "violations"))
+            return Scores(costs, violations if is_constrained else None)
+
+        scored = [scores(i, count) for i, count in enumerate(counts)]
         if counts:
-            count, weighed = counts[-1], int(self._tables["weighed"][iterations - 1])
-            samples = written["samples"][..., :count].permute(1, 2, 0, 3)
-            violations = (
-                written["violations"][:, :count].T if self._settings["CONSTRAINED"] else None
-            )
-            last = Tried(samples, costs[-1], violations, written["weights"][:, :weighed].T)
+            weighed = int(self._tables["weighed"][iterations - 1])
+            samples = written["samples"][..., : counts[-1]].permute(1, 2, 0, 3)
+            last = Tried(samples, *scored[-1], written["weights"][:, :weighed].T)
         return Details(
             Packed(self.layout, bytearray(written["chosen"].numpy())).unpack(),
             written["found"],
-            costs,
+            scored,
             last,
         )
 

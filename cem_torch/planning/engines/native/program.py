@@ -20,7 +20,8 @@ from cem_torch.compiler.trace import Tracer
 from cem_torch.compiler.watch import Watch
 from cem_torch.functions import copy
 from cem_torch.planning.engines.eager import Eager
-from cem_torch.planning.problem.models import Carry, Rows, StepModel, spread
+from cem_torch.planning.problem.costs import Carry, Rows, spread
+from cem_torch.planning.problem.models import StepModel
 from cem_torch.planning.problem.protocols import Facade
 from cem_torch.planning.search.arguments import returned_actions
 from cem_torch.planning.search.memory import Given
@@ -187,12 +188,15 @@ class Program:
         steps = range(problem.delay + problem.horizon)
         actions = torch.stack([self._actions("action", particles, t) for t in steps])
         state, previous = self._state_inputs(particles), self._actions("r->previous", particles)
-        return "r->cost", self.eager.scorer.whole(state, actions, previous, self._rows(particles))
+        totals = self.eager.scorer.whole(state, actions, previous, self._rows(particles))
+        return ("r->cost", "r->violation"), totals
 
     def _policy(self, _: int) -> tuple[Tree, Tree]:
         policy, carry = self.eager.problem.model.policy, self._carry(1)
         assert policy is not None
         extras = {"t": self._time(1).expand(2), "previous_action": carry.previous}
+        like = carry.cost.new_zeros(2, *self.eager.timeline.actions.shape)
+        extras["noise"] = self._input(like, self._action_names("now->policy_noise"))
         wanted = policy(carry.state, **extras, **self._rows(1).extras())
         return self._action_names("action"), returned_actions(
             "policy", wanted, 2, self.eager.timeline

@@ -92,6 +92,7 @@ def settings(program: Program) -> dict[str, Any]:
         "REPLAN_EVERY": problem.replan_every,
         "RESTS_ON_FAILURE": problem.on_failure == "rest",
         "ACTIONS": actions.size,
+        "ACTION_BLOCK": problem.action_block,
         "CHOICES": actions.even.shape[1] if isinstance(actions, Choices) else 0,
         "WHOLE_ACTIONS": actions.whole,
         "LIMITS_CHANGE": problem.changes is not None,
@@ -112,6 +113,7 @@ def settings(program: Program) -> dict[str, Any]:
         "DISCOUNTED": problem.discount != 1,
         "CONSTRAINED": problem.model.constraint is not None,
         "PROPOSALS": problem.policy_samples or 0,
+        "NOISY_POLICY": "noise" in getattr(problem.model.policy, "extras", ()),
         # Sampling
         "ITERATIONS": problem.iterations,
         "SAMPLES": max(problem.populations),

@@ -48,7 +48,8 @@ class AdaptiveSampler(NormalSampler):
         envelopes = noise.envelopes(knots, count, method.scale_range, method.local_fraction)
         self.envelopes = envelopes.to(like)
         self.gain = _GROWTH / envelopes.square().mean().sqrt().item()
-        self.axes = [x.to(like) for x in _axes(count, actions.size)]
+        block = self.problem.action_block
+        self.axes = [x.repeat(block, 1).to(like) for x in _axes(count, actions.size // block)]
         self.axes[1][:, : self.problem.num_given] = 0  # they are not drawn, wide or otherwise
         # Strides compound. That finds the scale of an unbounded action, and would jerk a servo.
         is_bounded = (actions.high - actions.low) <= 3 * actions.unit

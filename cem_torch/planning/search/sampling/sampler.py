@@ -12,7 +12,7 @@ from cem_torch import step
 from cem_torch.planning.problem.spaces import Range, as_column
 from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.search import noise
-from cem_torch.planning.search.memory import Memory, Tried
+from cem_torch.planning.search.memory import Memory, Scores, Tried, joined
 from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import choose
 
@@ -37,7 +37,9 @@ class Sampler(ABC):
         knots, device = timeline.curve.num_knots, timeline.rest.device
         self.colouring = self.envelopes = None
         if method.noise_exponent > 0:
-            self.colouring = noise.Colouring(knots, method.noise_exponent, device)
+            self.colouring = noise.Colouring(
+                knots * self.problem.action_block, method.noise_exponent, device
+            )
         if method.scale_range > 1 or method.local_fraction > 0:
             envelopes = noise.envelopes(knots, count, method.scale_range, method.local_fraction)
             self.envelopes = envelopes.to(timeline.rest)
@@ -67,7 +69,8 @@ class Sampler(ABC):
             parts.append(proposals)
         given, pairs = sum(part.shape[-1] for part in parts), (count + 1) // 2
 
-        white = noise.normal(memory.keys[:, 0], knots * size, pairs).view(knots, -1)
+        white = noise.normal(memory.keys[:, 0], knots * size, pairs)
+        white = white.view(knots * self.problem.action_block, -1)
         coloured = white if self.colouring is None else self.colouring(white)
         coloured = coloured.view(knots, size, envs, pairs).to(self.actions.dtype)
         # Mirrored pairs halve the random numbers, and their errors cancel in the mean.
@@ -125,15 +128,12 @@ class Sampler(ABC):
         )
         return memory, found, weights
 
-    def vetted(self, memory: Memory, last: Tried, outcome: Any) -> Memory:
-        """With the best sample in place of their average, if the `outcome` of that is far worse.
+    def vetted(self, memory: Memory, last: Tried, average: Scores) -> Memory:
+        """With the best sample in place of their average, if that scores far worse.
 
         Ways to the left and to the right of an obstacle average to a way through it.
         """
-        scores = torch.cat([last.costs, outcome.cost])
-        if last.violations is not None:
-            scores = step.feasible_first(scores, torch.cat([last.violations, outcome.violation]))
-        scores = step.usable(scores)
+        scores = joined([Scores(last.costs, last.violations), average]).ranked()
         own, (ranked, order) = scores[-1], scores[:-1].sort(dim=0, stable=True)
         weights, is_ranked = last.weights, self.weightings[len(ranked)].elite_fraction is not None
         finite = ranked if is_ranked else scores[:-1]
@@ -149,6 +149,11 @@ class Sampler(ABC):
     def centred(self, memory: Memory, plan: Tensor) -> Memory:
         """With this plan (B, K, A) as the one to execute, and to search around if it can."""
         return memory._replace(plan=plan)
+
+    def adopted(self, memory: Memory, plan: Tensor) -> Memory:
+        """With this plan (B, K, A) as the centre, and as the best of the kept samples."""
+        kept = torch.cat([plan[:, None], memory.kept[:, 1:]], 1)[:, : memory.kept.shape[1]]
+        return self.centred(memory, plan)._replace(kept=kept)
 
     def reopen(self, memory: Memory) -> Memory:
         """The memory that a new step starts from, given the one that the last step ended on."""

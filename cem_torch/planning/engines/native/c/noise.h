@@ -1,5 +1,9 @@
 /* Random numbers as a function of a key and a counter: the same ones as in noise.py. */
 
+/* The noise of a real action runs through its place in every block of every knot. */
+#define REAL_ACTIONS (ACTIONS / ACTION_BLOCK)
+#define NOISE_LENGTH (KNOTS * ACTION_BLOCK)
+
 INLINE uint64_t next_key(uint64_t key) { return key * 6364136223846793005u + 1442695040888963407u; }
 
 /* For the counters from `first` on, in (-1, 1). */
@@ -47,10 +51,10 @@ INLINE void mix(f32 sums[TILE], const float *row, f32 (*noise)[TILE], int count)
     }
 }
 
-/* Correlate white noise along the knots. Past the first ones, each stretch follows the last. */
+/* Correlate white noise in time. Past the first steps, each stretch follows the last. */
 static void colour(const Tables *tables, f32 (*white)[TILE], f32 (*coloured)[TILE]) {
-    int head = least_of(KNOTS, 2 * COLOUR_BLOCK);
-    EACH(k, KNOTS) {
+    int head = least_of(NOISE_LENGTH, 2 * COLOUR_BLOCK);
+    EACH(k, NOISE_LENGTH) {
         f32 sums[TILE] = {{0}};
         if (k < head) {
             mix(sums, tables->colour_first + k * head, white, k + 1);

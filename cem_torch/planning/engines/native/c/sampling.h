@@ -60,7 +60,7 @@ INLINE void draw_positions(const Population *p, Plans block, int first, int a, f
     }
     const real *envelopes = tables->envelopes;
     EACH(k, KNOTS) {
-        vec noise = __builtin_convertvector(normals[k][g], vec);
+        vec noise = __builtin_convertvector(normals[k * ACTION_BLOCK][g], vec);
         if (ENVELOPED) noise *= columns(envelopes, k, first);
         vec x = memory->mean[k][a] + noise * (ADAPTS ? scale : scale * memory->std[k][a]);
         if (STRIDES) x += stride * memory->move[k][a];
@@ -74,7 +74,7 @@ INLINE void draw_choices(const Population *p, Plans block, int first, int a, f32
                          int g, real sign) {
     const Range *range = &p->env->range;
     EACH(k, KNOTS) {
-        f32 error = erf_f32(normals[k][g] * (float)(sign * 0.70710678118654752));
+        f32 error = erf_f32(normals[k * ACTION_BLOCK][g] * (float)(sign * 0.70710678118654752));
         vec place = __builtin_convertvector(0.5f + 0.5f * error, vec), choice = {0},
             scale = splat(1);
         if (ENVELOPED) scale = OF_REAL(sqrt)(columns(p->env->tables->envelopes, k, first));
@@ -124,21 +124,25 @@ static void try_tile(Population *p, Scratch *s, int tile) {
     const Env *env = p->env;
     int base = tile * TILE, blocks = least_of(TILE, p->blocks - base);
     uint64_t key = env->memory->keys[0];
-    EACH(a, ACTIONS) {
-        EACH(k, KNOTS)
+    EACH(a, REAL_ACTIONS) {
+        EACH(k, NOISE_LENGTH)
             EACH(g, TILE) {
-                uint32_t row = (uint32_t)(k * ACTIONS + a) * (uint32_t)p->pairs;
+                uint32_t row = (uint32_t)(k * REAL_ACTIONS + a) * (uint32_t)p->pairs;
                 s->white[k][g] = uniform(key, row + (uint32_t)((base + g) * LANES));
             }
-        make_normal((f32 *)s->white, (f32 *)s->coloured, KNOTS * TILE);
+        make_normal((f32 *)s->white, (f32 *)s->coloured, NOISE_LENGTH * TILE);
         if (COLOURED) colour(env->tables, s->white, s->coloured);
         EACH(half, 2)
             EACH(g, blocks) {
                 vec(*block)[ACTIONS] = p->samples[half * p->blocks + base + g];
                 f32(*normals)[TILE] = COLOURED ? s->coloured : s->white;
                 int first = first_of_block(p, half, base + g);
-                if (CHOICES) draw_choices(p, block, first, a, normals, g, half ? -1 : 1);
-                else draw_positions(p, block, first, a, normals, g, half ? -1 : 1);
+                EACH(i, ACTION_BLOCK) {
+                    int place = i * REAL_ACTIONS + a;
+                    real sign = half ? -1 : 1;
+                    if (CHOICES) draw_choices(p, block, first, place, normals + i, g, sign);
+                    else draw_positions(p, block, first, place, normals + i, g, sign);
+                }
             }
     }
     EACH(half, 2)

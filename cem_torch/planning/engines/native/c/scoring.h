@@ -8,7 +8,7 @@ typedef struct {
     vec actions[2 * TILE][DELAY + HORIZON][ACTIONS];
     vec costs[2 * TILE][PARTICLES], violations[2 * TILE];
     mask outside[2 * TILE];
-    f32 white[KNOTS][TILE], coloured[KNOTS][TILE];
+    f32 white[NOISE_LENGTH][TILE], coloured[NOISE_LENGTH][TILE];
     Plans plans;
 } Scratch;
 
@@ -115,14 +115,24 @@ static void roll_out(const Env *env, Scratch *s, int blocks) {
     EACH(g, blocks) s->costs[g][0] = risk_of(env->tables, s->costs[g]);
 }
 
-/* The plan that the policy follows under the first particle's model. */
-static void propose(Env *env, Scratch *s) {
+/* The ith plan that the policy follows under the first particle's model. */
+static void propose(Env *env, Scratch *s, int i) {
+    if (i > 0 && !NOISY_POLICY) {
+        memcpy(env->proposals[i], env->proposals[0], sizeof(Plan));
+        return;
+    }
+    uint64_t key = next_key(env->memory->keys[0] ^ NOISE_STREAM);
     Rollout *r = &s->rollouts[0];
     vec step[ACTIONS], action[ACTIONS], (*steps)[ACTIONS] = s->actions[0];
     begin_rollout(env, s, CALM, r);
     EACH(a, ACTIONS) step[a] = splat(last_sent(env, a));
     EACH(t, HORIZON) {
         set_moment(env, &s->now, DELAY + t, CALM);
+        EACH(a, NOISY_POLICY ? ACTIONS : 0) {
+            f32 drawn = uniform(key, (uint32_t)((t * ACTIONS + a) * PROPOSALS + i)), room;
+            make_normal(&drawn, &room, 1);
+            s->now.policy_noise[a] = splat(drawn[0]);
+        }
         policy(r, action, &s->now, &s->fixed);
         EACH(a, ACTIONS) {
             steps[t][a] = step[a] =
@@ -131,6 +141,5 @@ static void propose(Env *env, Scratch *s) {
         }
         transition(r, action, &s->now, &s->fixed);
     }
-    EACH(i, PROPOSALS)
-        EACH_NUMBER(k, a) env->proposals[i][k][a] = steps[step_of_knot(env, k)][a][0];
+    EACH_NUMBER(k, a) env->proposals[i][k][a] = steps[step_of_knot(env, k)][a][0];
 }

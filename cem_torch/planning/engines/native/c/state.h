@@ -49,7 +49,7 @@ typedef struct {
 
 typedef struct {
     i64 t;
-    vec discount, noise[SOME(NOISES)];
+    vec discount, noise[SOME(NOISES)], policy_noise[ACTIONS];
     Slopes *slopes;
 } Moment;
 
@@ -78,8 +78,8 @@ typedef struct {
     Memory *chosen; /* holds the plan that the action comes from */
     real *actions;  /* that plan, as actions for each step */
     uint8_t *found, *feasible;
-    real *costs;                          /* [envs][ITERATIONS][SAMPLES] */
-    real *violations, *weights, *samples; /* of the last iteration; SAMPLES moves fastest */
+    real *costs, *violations; /* [envs][ITERATIONS][SAMPLES] */
+    real *weights, *samples;  /* of the last iteration; SAMPLES moves fastest */
 
     void (*in_parallel)(Task *task, void *job, int items, int threads);
     double (*clock)(void);

@@ -65,15 +65,16 @@ static void begin_search(Env *env, Scratch *scratch) {
             real most = env->range.width[a] * (ADAPTS ? STD_CEILING : 1);
             env->memory->std[k][a] = clamp(env->memory->std[k][a], 0, most);
         }
-    if (PROPOSALS) propose(env, scratch);
+    EACH(i, PROPOSALS) propose(env, scratch, i);
 }
 
 /* For a caller who asks for the details. */
 static void report(const Population *p, int iteration, int weighed) {
     const Call *call = p->env->call;
     size_t env = (size_t)p->env->index, bytes = (size_t)p->count * sizeof(real);
-    memcpy(call->costs + (env * ITERATIONS + (size_t)iteration) * SAMPLES, p->cost, bytes);
-    memcpy(call->violations + env * SAMPLES, p->violation, CONSTRAINED ? bytes : 0);
+    size_t first = (env * ITERATIONS + (size_t)iteration) * SAMPLES;
+    memcpy(call->costs + first, p->cost, bytes);
+    memcpy(call->violations + first, p->violation, CONSTRAINED ? bytes : 0);
     memcpy(call->weights + env * SAMPLES, p->weight, (size_t)weighed * sizeof(real));
     EACH(half, 2)
         EACH(b, p->blocks)

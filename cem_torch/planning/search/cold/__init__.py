@@ -1,0 +1,1 @@
+"""The default method's search when it has nothing to build on, as in `Planner.solve`."""
