@@ -19,7 +19,7 @@ LAYERS = [
     {"step", "smoothing", "evaluation"},
     {"optimisation", "optim", "estimation", "planning"},
     {"control"},
-    {"learning", "simulators", "plot"},
+    {"adapters", "learning", "simulators", "plot"},
     {"__init__"},
 ]
 LAYER_OF = {part: level for level, parts in enumerate(LAYERS) for part in parts}

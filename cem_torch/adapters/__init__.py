@@ -1,0 +1,1 @@
+"""Planners behind the interfaces of other libraries."""
