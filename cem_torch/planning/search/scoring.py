@@ -17,7 +17,7 @@ from cem_torch.planning.problem.models import SequenceModel, StepModel, are_alik
 from cem_torch.planning.problem.spaces import Range
 from cem_torch.planning.search import noise
 from cem_torch.planning.search.arguments import returned_actions
-from cem_torch.planning.search.memory import Given, Memory, Scores
+from cem_torch.planning.search.memory import Given, Memory, Scores, joined
 from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import Tree, choose, leaves, stack, tree_map
 
@@ -92,6 +92,12 @@ class Scorer:
         self, memory: Memory, steps: Tensor, path: Tree, given: Given, within: Range
     ) -> Scores:
         """The scores of steps (H, A, B, N) that lead along `path`, as `predict` gives it."""
+        if (size := self.problem.chunk_candidates) is not None and size < steps.shape[-1]:
+            parts = [slice(first, first + size) for first in range(0, steps.shape[-1], size)]
+            cut = (
+                (steps[..., i], tree_map(itemgetter((*[slice(None)] * 3, i)), path)) for i in parts
+            )
+            return joined([self.assess(memory, *part, given, within) for part in cut])
         rows, previous = self.rows(given.context, self.particles, *steps.shape[2:]), None
         if self.problem.names("previous_action"):
             previous = self._for_rows(self.timeline.recent(memory)[-1:, :, None], steps)[0]

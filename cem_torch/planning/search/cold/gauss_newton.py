@@ -10,112 +10,147 @@ the length of each step, which makes the step blind to the cost's scale and the 
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from cem_torch.planning.search.cold.pool import Pool
-from cem_torch.planning.search.memory import Scores
+from cem_torch.planning.search.memory import Scores, joined
+from cem_torch.tree import Tree
 
 SLOPES = 8  # states at which the cost's slope is taken
-DAMPINGS = (5e-4, 5e-3, 5e-2)  # of Levenberg and Marquardt, relative to the Hessian's trace
-_LENGTHS = tuple(2 * 1.5**-i for i in range(14))  # of the line search, in stds of the sampling
+_DAMPINGS = (5e-4, 5e-3, 5e-2)  # of Levenberg and Marquardt, relative to the Hessian's trace
+_LENGTHS = tuple(2 * 1.8**-i for i in range(9))  # of the line search, in stds of the sampling
 _NUDGE = 0.05  # of a finite difference, as a share of the way to another rollout
-_RIDGE = 0.05  # of the regression, relative to the mean variance of the actions
-_FALLOFF = 6  # the power with which a rollout's weight falls with its distance
+_RIDGE = 0.1  # of the regression, relative to the mean variance of the actions
+_FALLOFF = 10  # the power with which a rollout's weight falls with its distance
 _PULL = 6e-3  # toward the start at a std of 1, relative to the Hessian's trace
 
 
+class Search(Protocol):
+    """What the steps need of their search. Plans are (B, m, X)."""
+
+    def assess(self, plans: Tensor, path: Tree) -> Scores:
+        """The scores (m, B) of plans, if they were to lead along these paths."""
+
+    def clip(self, plans: Tensor) -> Tensor:
+        """Plans within their bounds."""
+
+    def chunk(self) -> int:
+        """The most paths to make at once."""
+
+
 def steps(
+    search: Search,
     pool: Pool,
-    count: int,
+    starts: Tensor,
     neighbours: int,
-    start: Tensor,
     std: Tensor,
     covariance: Callable[[Tensor], Tensor],
-    clip: Callable[[Tensor], Tensor],
-    score: Callable[[Tensor], Scores],
 ) -> Tensor:
-    """Where the pool's first plans lead under each damping: (B, dampings x count, X).
+    """Where the pool's first L plans lead under each damping: (B, dampings x L, X).
 
-    The steps are also pulled toward `start`, and less so as `std` falls. Of the many plans that
-    a model calls equally good, they thus find a modest one. This is the iteratively regularised
-    Gauss-Newton method (Bakushinskii, 1992).
+    The steps are also pulled toward `starts` (B, L, X), and less so as `std` falls. Of the many
+    plans that a model calls equally good, they thus find a modest one. This is the iteratively
+    regularised Gauss-Newton method (Bakushinskii, 1992).
 
     Args:
         neighbours: How many rollouts count for much in a fit.
-        start: (B, count, X).
         std: (B, 1, 1), of the last samples.
         covariance: Multiplies plans (..., X) by the covariance of the sampling noise.
-        clip: Brings plans (B, m, X) into their bounds.
-        score: The scores (m, B) of the pool's combinations by weights (B, m, n).
     """
-    plans, (envs, size, _) = pool.plans, pool.plans.shape
-    same = torch.eye(size, dtype=plans.dtype, device=plans.device)
-    origins = plans[:, :count, None]
-    fit = _regression(pool, count, neighbours, same)
-    jacobian = _slopes(pool, count, score, same)[:, None] @ fit  # (B, count, slopes, X)
-
-    # By the Woodbury identity, there is only one equation for each slope.
-    directions = covariance(jacobian)
-    hessian = directions @ jacobian.mT
-    trace = hessian.diagonal(0, 2, 3).sum(2, keepdim=True) + torch.finfo(plans.dtype).tiny ** 0.5
-    pull = _PULL * std * trace.mean(1, keepdim=True)
-    damping = plans.new_tensor(DAMPINGS) * trace + pull  # (B, count, dampings)
-    unit, away = same[: hessian.shape[2], : hessian.shape[2]], origins - start[:, :, None]
-    sides = torch.cat([unit[:count, :, None].expand(envs, -1, -1, -1), jacobian @ away.mT], 3)
-    damped = hessian[:, :, None] + damping[..., None, None] * unit
-    solved = torch.linalg.solve_ex(damped, sides[:, :, None]).result
-    ascent, needed = (solved.mT @ directions[:, :, None]).unbind(3)
-    back = (pull / damping)[..., None] * (needed - away)
-
-    ascent = ascent * ascent.square().mean(3, keepdim=True).rsqrt()
-    lengths = (std * plans.new_tensor(_LENGTHS))[:, None, ..., None]
-    moves = (back[:, :, :, None] - lengths * ascent[:, :, :, None].nan_to_num(0, 0, 0)).flatten(
-        2, 3
+    fit = _Regression(pool, starts.shape[1], neighbours)
+    jacobian = fit.jacobian(_slopes(search, pool, starts.shape[1]))  # (B, L, slopes, X)
+    descent, back = _directions(
+        jacobian, covariance(jacobian), fit.origins - starts[:, :, None], std
     )
-    tried = clip((origins + moves.nan_to_num(0, 0, 0)).flatten(1, 2)).view_as(moves)
-    weights = same[:count, None] + (tried - origins) @ fit.mT
-    ranked = score(weights.flatten(1, 2)).ranked().T.reshape(envs, count, len(DAMPINGS), -1)
-    best = ranked.argmin(3)[..., None, None]
-    chosen = tried.unflatten(2, ranked.shape[2:]).take_along_dim(best, 3)[:, :, :, 0]
-    return chosen.transpose(1, 2).flatten(1, 2)
+    lengths = (std * std.new_tensor(_LENGTHS))[:, None, ..., None]
+    moves = (back[:, :, :, None] + lengths * descent[:, :, :, None]).nan_to_num(0, 0, 0)
+    tried = search.clip((fit.origins[:, :, None] + moves).flatten(1, 3))
+    weights = fit.weights(tried.view_as(moves).flatten(2, 3)).flatten(1, 2)
+    parts = zip(tried.split(search.chunk(), 1), weights.split(search.chunk(), 1), strict=True)
+    ranked = joined([search.assess(plans, pool.mixed(part)) for plans, part in parts]).ranked()
+    best = ranked.T.reshape(moves.shape[:4]).argmin(3)[..., None, None]
+    return tried.view_as(moves).take_along_dim(best, 3).transpose(1, 2).flatten(1, 3)
 
 
-def _regression(pool: Pool, count: int, neighbours: int, same: Tensor) -> Tensor:
-    """(B, count, n, X): how a move from each of the first plans changes the weights of the pool.
+class _Regression:
+    """Linear fits around the pool's first L plans, the `origins` (B, L, 1, X).
 
-    It is solved in the dual form, whose size does not grow with the horizon.
+    They are solved in the dual form, whose size does not grow with the horizon.
     """
-    offsets = pool.plans[:, None] - pool.plans[:, :count, None]
-    distances, tiny = offsets.square().sum(3), torch.finfo(offsets.dtype).tiny ** 0.5
-    radius = distances.sort().values[..., neighbours, None] + tiny
-    roots = (1 + distances / radius) ** (-_FALLOFF / 2) * pool.scores.costs.isfinite().T[:, None]
-    offsets = offsets * roots[..., None]
-    gram = offsets @ offsets.mT
-    ridge = _RIDGE / offsets.shape[3] * gram.diagonal(0, 2, 3).sum(2) + tiny
-    fit = torch.linalg.solve_ex(gram + ridge[..., None, None] * same, offsets).result
-    fit = (fit * roots[..., None]).nan_to_num(0, 0, 0)
-    return fit - same[:count, :, None] * fit.sum(2, keepdim=True)
+
+    def __init__(self, pool: Pool, count: int, neighbours: int) -> None:
+        self.origins = pool.plans[:, :count, None]
+        offsets = pool.plans[:, None] - self.origins
+        distances, tiny = offsets.square().sum(3), torch.finfo(offsets.dtype).tiny ** 0.5
+        radius = distances.kthvalue(neighbours + 1, keepdim=True).values + tiny
+        is_finite = pool.scores.costs.isfinite().T[:, None]
+        roots = (1 + distances / radius) ** (-_FALLOFF / 2)  # of the rollouts' weights
+        self.roots = (roots * (is_finite & (roots > 1e-6)))[..., None]  # denormals are slow
+        self.offsets = offsets * self.roots
+        gram = self.offsets @ self.offsets.mT
+        diagonal = gram.diagonal(0, 2, 3)
+        diagonal += _RIDGE / offsets.shape[3] * diagonal.sum(2, keepdim=True) + tiny
+        self.factor = torch.linalg.cholesky_ex(gram).L
+
+    def jacobian(self, values: Tensor) -> Tensor:
+        """(B, L, F, X), of F numbers that are known for each rollout, (B, n, F)."""
+        changes = values[:, None] - values[:, : self.origins.shape[1], None]
+        return torch.cholesky_solve(changes * self.roots, self.factor).mT @ self.offsets
+
+    def weights(self, plans: Tensor) -> Tensor:
+        """(B, L, m, n): the combinations of rollouts that the fits predict for (B, L, m, X)."""
+        sides = self.offsets @ (plans - self.origins).mT
+        weights = (torch.cholesky_solve(sides, self.factor) * self.roots).mT.nan_to_num(0, 0, 0)
+        own = weights.diagonal(0, 1, 3)
+        own += 1 - weights.sum(3).mT
+        return weights
 
 
-def _slopes(pool: Pool, count: int, score: Callable[[Tensor], Scores], same: Tensor) -> Tensor:
-    """(B, slopes, n): the cost's slope toward each rollout, from the first ones and a few others.
+def _slopes(search: Search, pool: Pool, count: int) -> Tensor:
+    """(B, n, slopes): the cost's slope toward each rollout, from the first few and some others.
 
-    From a rollout that breaks the constraint, it is the slope of the violation.
+    From a rollout that breaks the constraint, it is the slope of the violation. Each is scaled
+    to length 1.
     """
     envs, size, _ = pool.plans.shape
-    others = min(SLOPES, size) - count
-    places = [
-        *range(count),
-        *(count + (size - 1 - count) * (i + 1) // others for i in range(others)),
-    ]
-    weights = same[places, None].lerp(same, _NUDGE).flatten(0, 1).expand(envs, -1, -1)
-    costs, violations = score(weights)
-    values = costs.T.reshape(envs, -1, size)
+    others, places = min(SLOPES, size) - count, torch.arange(size, device=pool.plans.device)
+    places = torch.cat(
+        [places[:count], count + (size - 1 - count) * places[1 : others + 1] // others]
+    )
+    parts = places.split(max(1, search.chunk() // size))
+    values, violations = joined([search.assess(*pool.between(part, _NUDGE)) for part in parts])
     if violations is not None and pool.scores.violations is not None:
-        is_broken = pool.scores.violations[places].T[..., None] > 0
-        values = violations.T.reshape_as(values).where(is_broken, values)
-    slopes = (values - values[..., :1]).nan_to_num(0, 0, 0).to(same.dtype)
-    slopes = slopes / slopes.abs().amax(2, keepdim=True)  # first, so that no square overflows
-    return (slopes / slopes.norm(dim=2, keepdim=True)).nan_to_num(0, 0, 0)
+        is_broken = (pool.scores.violations[places] > 0).repeat_interleave(size, 0)
+        values = violations.where(is_broken, values)
+    values = values.view(-1, size, envs).permute(2, 1, 0).to(pool.plans.dtype)
+    slopes = (values - values[:, :1]).nan_to_num(0, 0, 0)
+    slopes = slopes / slopes.abs().amax(1, keepdim=True)  # first, so that no square overflows
+    return (slopes / slopes.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
+
+
+def _directions(
+    jacobian: Tensor, smoothed: Tensor, away: Tensor, std: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The direction of descent, and the move back toward the start: (B, L, dampings, X) each.
+
+    By the Woodbury identity, there is only one equation for each slope. The lth slope is the
+    gradient at the lth plan.
+
+    Args:
+        smoothed: The Jacobian (B, L, slopes, X) times the covariance of the noise.
+        away: (B, L, 1, X) how far each plan is from its start.
+    """
+    hessian, (envs, count, slopes, _) = smoothed @ jacobian.mT, jacobian.shape
+    trace = hessian.diagonal(0, 2, 3).sum(2, keepdim=True) + torch.finfo(std.dtype).tiny ** 0.5
+    pull = _PULL * std * trace.mean(1, keepdim=True)
+    damping = std.new_tensor(_DAMPINGS) * trace + pull
+    same = torch.eye(slopes, dtype=std.dtype, device=std.device)
+    sides = torch.cat([same[:count, :, None].expand(envs, -1, -1, -1), jacobian @ away.mT], 3)
+    damped = hessian[:, :, None] + damping[..., None, None] * same
+    solved = torch.linalg.solve_ex(damped, sides[:, :, None]).result
+    ascent, needed = (solved.mT @ smoothed[:, :, None]).unbind(3)
+    descent = -ascent * ascent.square().mean(3, keepdim=True).rsqrt()
+    return descent.nan_to_num(0, 0, 0), (pull / damping)[..., None] * (needed - away)

@@ -1,5 +1,6 @@
 """The best rollouts of a cold search so far, with the states that they reached."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -35,24 +36,33 @@ class Pool(NamedTuple):
         """At most so many, best first. The earlier of equals wins."""
         return self.taken(self.scores.ranked().argsort(dim=0, stable=True)[:count])
 
-    def span(self) -> tuple[Tree, Tree]:
-        """The least and the greatest value that each number of the path has taken."""
-        lowest = tree_map(lambda x: x.amin(3, keepdim=True), self.path)
-        return lowest, tree_map(lambda x: x.amax(3, keepdim=True), self.path)
+    def between(self, places: Tensor, share: float) -> tuple[Tensor, Tree]:
+        """Plans and paths a `share` of the way from each of these rollouts to every one.
 
-    def mixed(self, weights: Tensor, span: tuple[Tree, Tree]) -> Tree:
-        """Affine combinations of the paths, by weights (B, m, n) that add up to 1.
-
-        They stay within `span`, so a cost never sees a number that no rollout came near. Integers
-        and truth values come from the rollout with the most weight.
+        There are (places x n) of them. Integers and truth values stay as they were.
         """
 
-        def mix(part: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+        def along(dim: int, part: Tensor) -> Tensor:
+            near = part.index_select(dim, places).unsqueeze(dim + 1)
+            near, far = torch.broadcast_tensors(near, part.unsqueeze(dim))
+            mixed = near.lerp(far, share) if part.is_floating_point() else near
+            return mixed.flatten(dim, dim + 1)
+
+        return along(1, self.plans), tree_map(partial(along, 3), self.path)
+
+    def mixed(self, weights: Tensor) -> Tree:
+        """Affine combinations of the paths, by weights (B, m, n) that add up to 1.
+
+        Each number stays within the range that it has in the pool, so that a cost may index a
+        table by it. Integers and truth values come from the rollout with the most weight.
+        """
+
+        def mix(part: Tensor) -> Tensor:
             if not part.is_floating_point():
                 envs = torch.arange(len(weights), device=weights.device)[:, None]
                 return part[:, :, envs, weights.argmax(-1)]
             numbers = weights @ part[..., None].flatten(4).to(weights.dtype)
             numbers = numbers.view(*numbers.shape[:4], *part.shape[4:]).to(part.dtype)
-            return numbers.clamp_(lowest, highest)
+            return numbers.clamp_(part.amin(3, keepdim=True), part.amax(3, keepdim=True))
 
-        return tree_map(mix, self.path, *span)
+        return tree_map(mix, self.path)
