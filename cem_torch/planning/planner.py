@@ -163,7 +163,7 @@ class Planner(nn.Module):
         super().__init__()
         models = {f.name: f.module for f in model.functions if f.module is not None}
         placement = Placement([*models.values()], device, dtype)
-        self._runner = Runner(problem, compile, checks.seed(seed), placement)
+        self._runner = Runner(problem, compile, seed, placement)
         for name, module in models.items():
             self.add_module(name, module)
         self._raises_on_mismatch = self._is_assigned = False  # while a state dict is loaded
@@ -269,11 +269,12 @@ class Planner(nn.Module):
             states: As in a call, but they lead with the batch B whatever `num_envs` is. So do the
                 context, the proposals and the fields of the result.
             proposals: Whole plans (B, K, H, ...), which are scored and searched around.
-            seed: Of this search; by default the planner's own, so equal calls give equal plans.
+            seed: Of this search; by default the planner's, so equal calls give equal plans. With
+                neither, each call draws one from torch's global generator.
         """
         runner, rows = self._runner.for_state(states), arguments.batch_size(states)
         given = runner.given(states, context, proposals=proposals, rows=rows)
-        taken = runner.solve(given, None if seed is None else checks.seed(seed))
+        taken = runner.solve(given, seed)
         return self._described(runner, taken, given, (states, context, None), is_solved=True)
 
     def warm_up(self, state: Any, context: Any = None) -> None:

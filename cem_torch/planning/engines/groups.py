@@ -11,7 +11,7 @@ from cem_torch.planning.problem.settings import Problem
 from cem_torch.planning.search.memory import Details, Given, Memory, Tried
 from cem_torch.tree import Tree, leaves, tree_map
 
-LARGE_CONTEXT = 2**16  # bytes for one environment, from which it is never copied
+LARGE_CONTEXT = 2**14  # bytes for one environment, from which it is never copied
 _MOST_BYTES = 2**25  # of the states, contexts and actions of the rollouts in flight
 
 

@@ -37,12 +37,15 @@ class Runner:
         memory: In the form of the engine that took the last step.
     """
 
-    def __init__(self, problem: Problem, compile: Any, seed: int, placement: Placement) -> None:
-        self.problem, self.placement, self._seed = problem, placement, seed
+    def __init__(
+        self, problem: Problem, compile: Any, seed: int | None, placement: Placement
+    ) -> None:
+        self.problem, self.placement = problem, placement
+        self._seed, self._given_seed = checks.seed(seed), seed
         self._has_fitted = False  # whether a state's rollouts were found to fit in memory
         self._troubled = self._advised = 0  # steps in a row, and the troubles that were named
         self.eager = Eager(problem, *placement.first)
-        self.memory: Any = self.start(seed)
+        self.memory: Any = self.start(self._seed)
         self.compile(compile)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,7 +114,8 @@ class Runner:
 
     def solve(self, given: Given, seed: int | None) -> Step:
         """A step from a cold start. It runs eagerly, as the size of its batch may be any."""
-        memory = self.start(self._seed if seed is None else seed, len(leaves(given.state)[0]))
+        seed = checks.seed(self._given_seed if seed is None else seed)
+        memory = self.start(seed, len(leaves(given.state)[0]))
         (engine := copy.copy(self.eager)).solves = True
         taken = engine.step(memory, given, self._deadline(), Detail.SEARCH)
         if taken.failed:

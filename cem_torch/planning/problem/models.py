@@ -32,7 +32,7 @@ class StepModel(Costs):
         self.dynamics = UserFunction("dynamics", dynamics, 2, ("noise", *OF_STEPS))
         super().__init__(**costs)
         if self.cost is None and self.terminal_cost is None:
-            raise TypeError("cost must be a function unless there is a terminal_cost, got None")
+            raise TypeError("cost must be callable unless there is a terminal_cost, got None")
         self.policy = optional("policy", policy, 1, "noise")
         self.functions = [f for f in vars(self).values() if isinstance(f, UserFunction)]
 

@@ -15,13 +15,13 @@ from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.refining import newton, quasi_newton
 from cem_torch.planning.refining.expansion import Expansion, expand
 from cem_torch.planning.refining.nominal import Nominal, Path, variables
-from cem_torch.planning.search.memory import Feedback, Given, Memory
+from cem_torch.planning.refining.trust import LENGTHS, is_near, trusted
+from cem_torch.planning.search.memory import Feedback, Given, Memory, Scores
 from cem_torch.planning.search.sampling import Sampler
 from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import Tree, choose, tree_map
 
-# The shares of a step that are tried, and of the gains between plans.
-LENGTHS = (1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.13, 0.08, 0.04, 0.02, 0.01, 3e-3, 1e-3, 1e-4, 0)
+# The shares of the gains that are tried between plans.
 SHARES = (1, 0.75, 0.5, 0.3, 0.15, 0.05, 0.01, 0)
 RETRIES = 3  # more steps from a whole step that broke a limit, as it does where that is curved
 MARGIN = 2.4e-7  # that is kept from a limit, relative to the numbers that make it up
@@ -155,7 +155,7 @@ class Refiner:
         gains = torch.cat([0 * gains, gains * (not self.has_knots)], 2)
         paths = nominal.follow(self.timeline.curve.evaluate(plans, memory.clock), gains, points)
         plans, cost, violation = judged(plans, paths)
-        is_lost = (before.left == 0) | (cost[1] == torch.inf)
+        is_lost = (before.left == 0) | (cost[1] == torch.inf) | ~is_near(plans, memory.plan)[1]
         is_new = is_lost | ((cost[0] < cost[1]) & (violation[0] <= violation[1]))
         cost[1] = cost[1].where(~is_lost, torch.inf)
         best, start = _best(None, plans, paths, cost, violation, before.feedback.gains)
@@ -170,7 +170,8 @@ class Refiner:
                     nominal, memory, plan, path, prices
                 )
                 plans, cost, violation = judged(plans, paths)
-                best, start = _best((best, start, envs), plans, paths, cost, violation, gains)
+                allowed = trusted(cost, plans, memory.plan)
+                best, start = _best((best, start, envs), plans, paths, allowed, violation, gains)
                 envs = envs & (violation[0] > AS_BROKEN * foreseen) & (cost[0] < torch.inf)
                 if not envs.any():
                     break
@@ -263,9 +264,10 @@ class Refiner:
             quasi_newton.descend(lambda x: outcome(x).cost, plan, within), self.lengths
         )
         cost, violation, *_ = outcome(plans)
-        scores = step.usable(cost if violation is None else step.feasible_first(cost, violation))
+        plans = plans.permute(3, 2, 0, 1)
+        scores = Scores(trusted(cost, plans, memory.plan), violation).ranked()
         lowest, best = scores.min(0)
-        plan = step.take(plans.permute(3, 2, 0, 1), best[None])[0]
+        plan = step.take(plans, best[None])[0]
         return choose(envs & (lowest < scores[-1]), self.sampler.adopted(memory, plan), memory)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cem_torch import checks
 from cem_torch.compiler import build, text
 from cem_torch.compiler.errors import Unsupported
 from cem_torch.compiler.expressions import kind_of
@@ -63,6 +64,11 @@ def export(eager: Eager, memory: Memory, given: Given, folder: Any, name: str) -
     except Unsupported as error:
         cause = re.sub("^it has", "the native engine has", str(error))
         raise ValueError(f"this planner cannot be exported: {cause}") from None
+    if eager.problem.is_cold:
+        checks.warn(
+            "the exported C has no cold search, so with replan_every=horizon it needs more "
+            "rollouts than this planner does for as good a plan"
+        )
     folder.mkdir(parents=True, exist_ok=True)
     for suffix, content in files.items():
         (folder / f"{name}.{suffix}").write_text(content)

@@ -14,7 +14,7 @@ from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.problem.models import SequenceModel
 from cem_torch.planning.problem.spaces import Choices
 from cem_torch.planning.problem.spline import Spline
-from cem_torch.planning.refining import newton, refiner
+from cem_torch.planning.refining import newton, refiner, trust
 from cem_torch.planning.search import noise, recall, scoring
 from cem_torch.planning.search.memory import HUGE_COST, NEARLY_ALL
 from cem_torch.planning.search.sampling import AdaptiveSampler, adaptive
@@ -154,7 +154,10 @@ def settings(program: Program) -> dict[str, Any]:
         "LOOKS_BACK": problem.looks_back,
         "IS_CERTAIN": eager.refiner is not None and eager.refiner.is_certain,
         "LIMITS": program.sizes["limits"],
-        "LENGTHS": len(refiner.LENGTHS),
+        "LENGTHS": len(trust.LENGTHS),
+        "UNBOUNDED": bool(((actions.high - actions.low) > 3 * actions.unit).any()),
+        "TRUST_REACH": trust.REACH,
+        "TRUST_TOLERANCE": trust.TOLERANCE,
         "SHARES": len(refiner.SHARES),
         "REFINEMENT_TIME": REFINEMENT_TIME,
         **{name: repr(getattr(newton, name)) for name in _OF_NEWTON},
@@ -210,7 +213,8 @@ def tables(program: Program) -> dict[str, Tensor]:
         "edit_weights": edit_weights,
         "edit_amounts": by_sample(edit_amounts),
         "shares": by_sample(reals.new_tensor(refiner.SHARES)),
-        "lengths": by_sample(reals.new_tensor(refiner.LENGTHS)),
+        "lengths": by_sample(reals.new_tensor(trust.LENGTHS)),
+        "parabola": reals.new_tensor(trust.PARABOLA),
         "longest_move": getattr(sampler, "longest_move", reals),
     }
     return {name: table.contiguous() for name, table in found.items()}

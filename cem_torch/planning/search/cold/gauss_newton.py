@@ -21,7 +21,7 @@ from cem_torch.tree import Tree
 
 SLOPES = 8  # states at which the cost's slope is taken
 _DAMPINGS = (5e-4, 5e-3, 5e-2)  # of Levenberg and Marquardt, relative to the Hessian's trace
-_LENGTHS = tuple(2 * 1.8**-i for i in range(9))  # of the line search, in stds of the sampling
+_LENGTHS = tuple(3 * 1.7**-i for i in range(9))  # of the line search, in stds of the sampling
 _NUDGE = 0.05  # of a finite difference, as a share of the way to another rollout
 _RIDGE = 0.1  # of the regression, relative to the mean variance of the actions
 _FALLOFF = 10  # the power with which a rollout's weight falls with its distance

@@ -6,6 +6,7 @@ typedef struct {
     Plans knots;
     Gains gains;
     real ahead[REFINED][ACTIONS];
+    real reach; /* the largest action that is trusted, as in trust.py */
     Expander expander;
     Algebra algebra;
 } Refinement;
@@ -34,17 +35,26 @@ static void pick(const Env *env, Refinement *w, Path *path, int lane) {
     path->is_held = false;
 }
 
+/* The costs of the block, with infinity for the plans that have an action beyond reach. */
+static vec within_reach(Refinement *w, real reach) {
+    vec costs = w->paths.cost, (*plans)[ACTIONS] = TAPS ? w->knots : w->paths.steps;
+    EACH(k, UNBOUNDED ? KNOTS : 0)
+        EACH(a, ACTIONS)
+            costs =
+                where(HOLDS(at_least(plans[k][a], -plans[k][a]) > reach), splat(INFINITY), costs);
+    return costs;
+}
+
 /* The cheapest of those that break the limits least replaces the best so far, if it is better. */
-static void keep_best(const Env *env, Refinement *w, int count) {
+static void keep_best(const Env *env, Refinement *w, vec costs, int count) {
     const Paths *paths = &w->paths;
     real least = w->best.cost < INFINITY ? w->best.violation : INFINITY;
     EACH(l, count)
-        if (paths->cost[l] < INFINITY && paths->violation[l] < least) least = paths->violation[l];
+        if (costs[l] < INFINITY && paths->violation[l] < least) least = paths->violation[l];
     real cost = w->best.violation <= AS_BROKEN * least ? w->best.cost : INFINITY;
     int best = -1;
     EACH(l, count)
-        if (paths->violation[l] <= AS_BROKEN * least && paths->cost[l] < cost)
-            cost = paths->cost[best = l];
+        if (paths->violation[l] <= AS_BROKEN * least && costs[l] < cost) cost = costs[best = l];
     if (best >= 0) pick(env, w, &w->best, best);
 }
 
@@ -74,7 +84,9 @@ static void hold(const Env *env, Refinement *w) {
 static void begin_refining(const Env *env, Scratch *s, Refinement *w) {
     Paths *paths = &w->paths;
     const Range *range = &env->range;
+    w->reach = TRUST_REACH;
     EACH_NUMBER(k, a) {
+        w->reach = MOST(w->reach, TRUST_REACH * (real)fabs(env->memory->plan[k][a]));
         w->knots[k][a] = splat(env->last_plan[k][a]);
         w->knots[k][a][0] = env->memory->plan[k][a];
         w->knots[k][a] = clip(w->knots[k][a], splat(range->lowest[a]), splat(range->highest[a]));
@@ -82,11 +94,11 @@ static void begin_refining(const Env *env, Scratch *s, Refinement *w) {
     vec share = splat(1);
     share[0] = 0;
     follow_knots(env, s, w, TAPS ? NULL : env->memory->gains, share);
-    bool is_lost = env->memory->left == 0 || paths->cost[1] == INFINITY;
+    bool is_lost = env->memory->left == 0 || within_reach(w, w->reach)[1] == INFINITY;
     bool is_new =
         is_lost || (paths->cost[0] < paths->cost[1] && paths->violation[0] <= paths->violation[1]);
     pick(env, w, &w->best, 0);
-    keep_best(env, w, is_lost ? 1 : 2);
+    keep_best(env, w, paths->cost, is_lost ? 1 : 2);
     if (is_lost && !TAPS) hold(env, w);
     else pick(env, w, &w->trial, !is_new);
     memset(w->expander.prices, 0, sizeof w->expander.prices);
@@ -170,14 +182,26 @@ static void try_lengths(const Env *env, Scratch *s, Refinement *w, int first) {
     judge(env, s, &w->paths);
 }
 
+/* Whether the cost along that step is the parabola that the step was computed from. */
+static bool is_parabola(const Env *env, Scratch *s, Refinement *w) {
+    real costs[LENGTHS], error = 0;
+    EACH(i, LENGTHS) {
+        if (i % LANES == 0) try_lengths(env, s, w, i);
+        costs[i] = w->paths.cost[i % LANES];
+        if (env->tables->parabola[i] != 0) error += env->tables->parabola[i] * costs[i];
+    }
+    return fabs(error) < TRUST_TOLERANCE * fabs(costs[0] - costs[LENGTHS - 1]);
+}
+
 static void refine(Env *env, Scratch *s, Refinement *w) {
     Memory *memory = env->memory;
     EACH(attempt, 1 + RETRIES) {
         double foreseen = find_step(env, s, w);
+        real reach = !UNBOUNDED || is_parabola(env, s, w) ? INFINITY : w->reach;
         /* The first block comes last, so that the whole step is at hand. */
         for (int first = (LENGTHS - 1) / LANES * LANES; first >= 0; first -= LANES) {
             try_lengths(env, s, w, first);
-            keep_best(env, w, least_of(LANES, LENGTHS - first));
+            keep_best(env, w, within_reach(w, reach), least_of(LANES, LENGTHS - first));
         }
         if (!(w->paths.violation[0] > AS_BROKEN * foreseen && w->paths.cost[0] < INFINITY)) break;
         pick(env, w, &w->trial, 0);
