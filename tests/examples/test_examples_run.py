@@ -3,10 +3,12 @@ import pytest
 from example_files import PATHS, load
 
 LONG = {"bridge_network", "crash_probability", "fitzhugh_nagumo", "inverse_control"}
+# Its own test runs its main, which trains for over a minute.
+NAMES = [name for name in PATHS if name != "pixels_to_goals"]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.slow) if x in LONG else x for x in PATHS]
+    "name", [pytest.param(x, marks=pytest.mark.slow) if x in LONG else x for x in NAMES]
 )
 @pytest.mark.usefixtures("short_training")
 def test_main_prints_and_draws(name, tmp_path, monkeypatch, capsys):

@@ -1,3 +1,6 @@
+import re
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from example_files import load
@@ -11,6 +14,15 @@ def test_a_fitted_module_holds_the_mass_at_its_goal():
 def test_policy_and_value_make_up_for_a_short_horizon():
     alone, guided = np.median([load("latent_world_model").solve(seed) for seed in range(3)], 0)
     assert guided < 0.9 * alone
+
+
+@pytest.mark.slow
+def test_a_model_learned_from_pixels_reaches_goal_images(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    load("pixels_to_goals").main()
+    plt.close("all")
+    assert int(re.search(r"(\d+)% of 100 goals reached", capsys.readouterr().out)[1]) >= 85
+    assert (tmp_path / "pixels_to_goals.png").exists()
 
 
 def test_the_reference_is_tracked():
