@@ -68,7 +68,12 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
     assert taken.details is not None
     (memory, found, scores, last), within = taken.details, eager.range_of(given)
-    steps, outcome = eager.outcome(memory, given)
+    envs = torch.arange(len(found), device=found.device)
+    traces = [
+        x.outcome(*rows_of((memory, given), own)) for x, own in eager.in_groups(given, envs, 1)
+    ]
+    steps = torch.cat([steps for steps, _ in traces], 2)
+    outcome = _side_by_side([outcome for _, outcome in traces])
     cost, violation, states, named = tree_map(lambda x: x[0], outcome)
     feasible = found & cost.isfinite()
     fields = {
@@ -92,18 +97,23 @@ def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, 
     if last is not None and samples:
         size = 2 * len(last.costs) * (len(steps) + 1) * limits.size_of(given.state)
         limits.check_fits("the sampled states", size, eager.device, "num_samples or horizon")
-        parts, envs = [], torch.arange(len(cost), device=cost.device)
+        parts = []
         for engine, group in eager.in_groups(given, envs, len(last.costs)):
             own, told = rows_of((memory, given), group)
             limited = engine.range_of(told)
             steps = engine.sampler.steps(own, last.samples[:, :, group], limited)
             parts.append(engine.scorer.score(own, steps, told, limited, trace=True).states)
-        states = tree_map(lambda *x: torch.cat(x, 1), *parts)
+        states = _side_by_side(parts)
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)
         fields["sampled_costs"] = last.costs.T
         kept = last.costs.isfinite() & (True if last.violations is None else last.violations <= 0)
         fields["sampled_feasible"] = kept.T
     return fields
+
+
+def _side_by_side(groups: list[Tree]) -> Tree:
+    """The results (N, b, ...) of groups of environments, as one."""
+    return tree_map(lambda *parts: torch.cat(parts, 1), *groups)
 
 
 def _history(scores: list[Scores], like: Tensor, searched: Tensor) -> Tensor:

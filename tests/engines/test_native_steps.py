@@ -162,6 +162,34 @@ CASES = {
         "terminal_cost": lambda s: s.prod(1),
     },
     "whole sequences": {"rollout": tail, "delay": 1, "particles": 2},
+    "sequences of states": {
+        "rollout": lambda state, actions: state[:, None] + 0.2 * actions.sin().cumsum(1),
+        "cost": effort,
+        "terminal_cost": lambda state: state.square().sum(1),
+        "constraint": lambda state, action, next_state: 0.6 - next_state[:, 0],
+        "discount": 0.9,
+        "delay": 1,
+    },
+    "blocks, and a terminal cost alone": {
+        "dynamics": lambda state, action: state + 0.1 * action.view(-1, 3, 2).sin().sum(1),
+        "cost": None,
+        "terminal_cost": lambda state: (state - 0.3).square().sum(1),
+        "space": box([-1] * 6, [1] * 6),
+        "action_block": 3,
+    },
+    "a stochastic policy": {
+        "dynamics": push,
+        "cost": effort,
+        "space": WHEELS,
+        "policy": lambda state, noise: 0.3 * noise - state,
+        "policy_samples": 5,
+    },
+    "refining unbounded actions": {
+        "dynamics": lambda state, action: state + 0.1 * action / (1 + action**2).sqrt(),
+        "cost": lambda state, action: distance(state, action) + 1e-6 * action[:, 0] ** 2,
+        "space": (-torch.inf, torch.inf),
+        "refine": 1,
+    },
 }
 
 

@@ -1,11 +1,13 @@
+import dataclasses
 import itertools
+import json
 
 import numpy as np
 import plants
 import pytest
 import torch
 from gymnasium import spaces
-from plants import METHODS, START, recorded
+from plants import METHODS, START, planner, recorded
 from scipy import linalg, stats
 
 import cem_torch as cem
@@ -165,3 +167,19 @@ def test_a_shifted_plan_is_exact_and_held_past_its_end(interpolation):
     for shift in range(1, 12):
         expected = first[(torch.arange(9) + shift).clamp(max=8)]
         torch.testing.assert_close(planner.plan(START).actions, expected)
+
+
+@pytest.mark.parametrize("space", [(-1, 1), spaces.Discrete(3, start=-1)])
+@pytest.mark.parametrize("method", [cem.ICEM(), cem.ICEM(std=1), cem.PredictiveSampling()])
+def test_a_method_from_a_config_file_is_equal_and_plans_alike(method, space):
+    loaded = type(method)(**json.loads(json.dumps(dataclasses.asdict(method))))
+    plans = [planner(space=space, method=x).plan(START).actions for x in (method, loaded)]
+    assert loaded == method and torch.equal(*plans)
+
+
+def test_adaptation_is_a_field_that_a_std_turns_off():
+    methods = cem.ICEM(), cem.ICEM(std=1, adaptive=True), cem.ICEM(std=1), cem.ICEM(adaptive=False)
+    on, asked_on, off, asked_off = (planner(method=x).plan(START).actions for x in methods)
+    assert torch.equal(on, asked_on) and torch.equal(off, asked_off) and not torch.equal(on, off)
+    with pytest.raises(ValueError, match="adaptive needs a Box"):
+        planner(space=spaces.Discrete(3), method=cem.ICEM(adaptive=True))

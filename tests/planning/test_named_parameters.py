@@ -1,6 +1,4 @@
-"""`previous_action` and `env_index`, and the warning that points to the latter."""
-
-import warnings
+"""`previous_action` and `env_index`."""
 
 import pytest
 import torch
@@ -105,13 +103,3 @@ def test_every_function_can_name_the_environment(num_envs):
         num_envs=num_envs,
     )
     assert (p(torch.arange(3.0)[:, None] if num_envs else torch.zeros(1)) < 0).all()
-
-
-@pytest.mark.parametrize(("num_envs", "side", "count"), [(2, 64, 1), (2, 8, 0), (1, 64, 0)])
-def test_a_large_context_in_a_batch_warns_once_with_the_remedy(num_envs, side, count):
-    p = planner(stay, lambda s, a, context: a * context[:, 0, :1], num_envs=num_envs, horizon=2)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(2):
-            p(torch.zeros(num_envs, 1), torch.ones(num_envs, side, side))
-    assert ["maps[env_index, i, j]" in str(each.message) for each in caught] == [True] * count

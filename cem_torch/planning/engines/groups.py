@@ -22,7 +22,8 @@ def group_size(problem: Problem, given: Given, candidates: int) -> int:
         return 1
     actions = 4 * problem.horizon * math.prod(problem.action_space.shape)
     rollout = limits.size_of(given.state) // envs + context + actions
-    return max(1, _MOST_BYTES // (candidates * (problem.particles or 1) * rollout))
+    size = max(1, _MOST_BYTES // (candidates * (problem.particles or 1) * rollout))
+    return size if problem.chunk_size is None else min(size, problem.num_envs or 1)
 
 
 def rows_of(tree: Tree, envs: Tensor) -> Tree:

@@ -106,7 +106,8 @@ class Problem:
         if self.method.recall:
             size = envs * steps_remembered(self.horizon) * plan
             limits.check_fits("recall", size, device, "horizon or num_envs")
-        rows = envs * particles * min(self.num_samples, self.chunk_candidates or self.num_samples)
+        # Of one environment, since large ones are searched one at a time.
+        rows = particles * min(self.num_samples, self.chunk_candidates or self.num_samples)
         size = rows * (4 * state_bytes + 2 * plan)
         limits.check_fits("the rollouts", size, device, "chunk_size, num_samples or particles")
 

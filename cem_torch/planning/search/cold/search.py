@@ -3,8 +3,6 @@
 Each round samples smooth noise around a few centres. Half of the samples lie around the weighted
 mean of the elites, as in CEM, so ranking carries the search where the states tell nothing. The
 others lie around Gauss-Newton steps from the best plans. The plan is the best of all rollouts.
-
-docs/world-models.md says what each part is worth.
 """
 
 import math
@@ -29,12 +27,12 @@ from cem_torch.tree import Tree, choose, tree_map
 
 POOL = 64  # rollouts that are kept
 _ROUNDS, _MOST_SPLITS, _SMALLEST_ROUND = 9, 3, 15  # into which few iterations are split
-_FIRST_STD, _LAST_STD = 0.7, 0.04  # relative to the method's
+_FIRST_STD, _LAST_STD = 0.6, 0.04  # relative to the method's
 _FIRST_CORRELATION, _LAST_CORRELATION = 0.85, 0.4  # of the noise, from one real step to the next
-_ELITES = 0.15  # of a round
+_ELITES = 0.2  # of a round
 _SHRINKAGE = 0.9  # of their mean toward the start, at a std of 1
 _MOMENTUM = 0.75  # the share of its last move that the mean goes on by
-_LEADERS = 4  # plans that take Gauss-Newton steps
+_LEADERS, _SAMPLES_A_LEADER = 4, 5  # the plans that take Gauss-Newton steps
 _NEAR_PROPOSAL = 0.25  # what is left of the std where a proposal wins the first round
 _MOST_BYTES = 2**25  # of one environment's paths in one call
 
@@ -64,7 +62,7 @@ class ColdSearch:
             spare: How many of the planner's rollouts it leaves to its caller.
             is_late: Whether to stop after so many rounds, given their latest result.
         """
-        starts = centres = mean = self._starts(proposals)
+        starts = centres = around = mean = self._starts(proposals)
         counts, key = self._counts(starts.shape[1], spare), self.memory.keys[:, 0]
         scale, pool, scored = starts.new_ones(len(starts), 1, 1), None, []
         # A search of many rounds goes on narrowing.
@@ -72,7 +70,7 @@ class ColdSearch:
         for i, count in enumerate(counts):
             std = scale * _FIRST_STD * (_LAST_STD / _FIRST_STD) ** (i * depth)
             correlation, factor = self._correlation(i * depth)
-            pool, scores = self._try(pool, self._drawn(key, centres, std, factor, count, i > 0))
+            pool, scores = self._try(pool, self._drawn(key, centres, around, std, factor, count))
             scored.append(scores)
             key = noise.next_key(key)
             if len(scored) == len(counts) or is_late(len(scored), scores.costs):
@@ -82,11 +80,12 @@ class ColdSearch:
                 scale = choose((best > 0) & (best < starts.shape[1]), _NEAR_PROPOSAL * scale, scale)
                 std = std * scale
             last, mean = mean, self._mean(pool, starts, std, counts[i + 1])
-            centres = mean + _MOMENTUM * (mean - last) if i > 0 else mean
-            leaders = min(_LEADERS, counts[i + 1] // 5, pool.plans.shape[1] // 2)
-            if pool.path is not None and leaders > 0:
-                stepped = self._stepped(pool, starts, std, correlation, leaders, counts[i + 1])
-                centres = torch.cat([centres, stepped], 1)
+            centres = around = ahead = mean + _MOMENTUM * (mean - last) if i > 0 else mean
+            if pool.path is None or min(counts[i + 1], pool.plans.shape[1]) < _SAMPLES_A_LEADER:
+                continue
+            stepped = self._stepped(pool, starts, std, correlation, counts[i + 1])
+            centres = torch.cat([ahead, stepped], 1)
+            around = torch.stack([ahead.expand_as(stepped), stepped], 2).flatten(1, 2)
         assert pool is not None
         return self._details(pool, scored, key)
 
@@ -131,15 +130,14 @@ class ColdSearch:
         return correlation, correlation.tril() * (1 - rho**2 * (self.times > 0)).sqrt()
 
     def _drawn(
-        self, key: Tensor, centres: Tensor, std: Tensor, factor: Tensor, count: int, has_mean: bool
+        self, key: Tensor, centres: Tensor, around: Tensor, std: Tensor, factor: Tensor, count: int
     ) -> Tensor:
-        """The centres, then mirrored pairs around them in turn. A mean has every other pair."""
+        """The centres themselves, and then mirrored pairs around each of `around` in turn."""
         if (pairs := (count - centres.shape[1] + 1) // 2) <= 0:
             return centres[:, :count]
         white = noise.normal(key, centres.shape[2], pairs).permute(1, 2, 0).to(self.dtype)
-        offsets, turns = std * _in_time(factor, white), torch.arange(pairs, device=key.device)
-        turns = (turns + 1) // 2 * (turns % 2) if has_mean else turns
-        middles = centres[:, turns % centres.shape[1]]
+        offsets = std * _in_time(factor, white)
+        middles = around[:, torch.arange(pairs, device=key.device) % around.shape[1]]
         return torch.cat([centres, middles + offsets, middles - offsets], 1)[:, :count]
 
     def _try(self, pool: Pool | None, plans: Tensor) -> tuple[Pool, Scores]:
@@ -167,25 +165,25 @@ class ColdSearch:
         return mean.lerp(_nearest(starts, mean), _SHRINKAGE * std)
 
     def _stepped(
-        self, pool: Pool, starts: Tensor, std: Tensor, correlation: Tensor, leaders: int, count: int
+        self, pool: Pool, starts: Tensor, std: Tensor, correlation: Tensor, count: int
     ) -> Tensor:
         """Gauss-Newton steps from the best plans that have no better one near them."""
         is_near = torch.cdist(pool.plans, pool.plans) < std * math.sqrt(pool.plans.shape[2])
         follows = is_near.tril(-1).any(2).T | ~pool.scores.costs.isfinite()
         pool = pool.taken(follows.byte().argsort(dim=0, stable=True))
-        starts, covariance = (
-            _nearest(starts, pool.plans[:, :leaders]),
-            partial(_in_time, correlation),
-        )
-        neighbours = 3 * min(count, pool.plans.shape[1]) // 4
-        return gauss_newton.steps(self, pool, starts, neighbours, std, covariance)
+        count = min(count, pool.plans.shape[1])
+        leaders = min(_LEADERS, count // _SAMPLES_A_LEADER)
+        starts = _nearest(starts, pool.plans[:, :leaders])
+        covariance = partial(_in_time, correlation)
+        return gauss_newton.steps(self, pool, starts, 3 * count // 4, std, covariance)
 
     def _weights(self, pool: Pool, count: int) -> Tensor:
-        """(elites, B), of the pool's first rollouts."""
+        """(elites, B), of the pool's first rollouts. One that ties with a non-elite gets none."""
         ranked = pool.scores.ranked()
         elites = min(max(3, int(_ELITES * count)), len(ranked))
-        weighting = step.Weighting(elites / len(ranked), ranked=True)
-        return step.weigh(ranked, weighting).weights.to(self.dtype)
+        weights = step.weigh(ranked, step.Weighting(elites / len(ranked), ranked=True)).weights
+        weights[1:] *= ranked[1:elites] < ranked[min(elites, len(ranked) - 1)]
+        return weights.to(self.dtype)
 
     def _details(self, pool: Pool, scored: list[Scores], key: Tensor) -> Details:
         memory, samples = self.memory, self._samples(pool.plans)
