@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from cem_torch import limits, step
+from cem_torch.inputs import attached
 from cem_torch.planning.engines.eager import Eager
 from cem_torch.planning.engines.groups import rows_of
+from cem_torch.planning.engines.runner import Runner
+from cem_torch.planning.refining import implicit
 from cem_torch.planning.refining.nominal import variables
 from cem_torch.planning.search.memory import Given, Scores, Step, joined
 from cem_torch.tree import Tree, tree_map
@@ -64,7 +67,41 @@ class Plan:
     history: Any = None
 
 
-def report(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, Tree]:
+def described(
+    runner: Runner,
+    taken: Step,
+    given: Given,
+    inputs: Any,
+    samples: bool = False,
+    is_solved: bool = False,
+) -> Plan:
+    """`inputs` are the state, the context and `applied`, as the user gave them."""
+    assert taken.details is not None
+    with runner.eager.evaluating():
+        fields = _fields(runner.eager, taken, given, samples)
+    if runner.problem.differentiable and torch.is_grad_enabled():
+        fields = with_gradients(runner, fields, taken, given, inputs)
+    scores = taken.details.scores
+    return Plan(
+        **{
+            name: runner.output(value, inputs[0], name.startswith("action"), is_solved)
+            for name, value in fields.items()
+        },
+        num_rollouts=sum(len(x.costs) for x in scores) + is_solved,
+        iterations=len(scores),
+    )
+
+
+def with_gradients(runner: Runner, fields: Any, taken: Step, given: Given, inputs: Any) -> Any:
+    """`inputs` are the state, the context and `applied`, each with its own graph."""
+    assert taken.details is not None
+    state, context, applied = tree_map(attached, (*given[:2], given.applied), inputs)
+    given = given._replace(state=state, context=context, applied=applied)
+    with runner.eager.evaluating(), torch.enable_grad():
+        return implicit.with_gradients(fields, runner.eager.scorer, taken.details, given)
+
+
+def _fields(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str, Tree]:
     """The batched fields of a Plan. They cost one more rollout, of the chosen plan."""
     assert taken.details is not None
     (memory, found, scores, last), within = taken.details, eager.range_of(given)

@@ -10,17 +10,16 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from cem_torch import checks, storage
-from cem_torch.inputs import as_batch, attached, dense
+from cem_torch.inputs import as_batch, dense
 from cem_torch.planning.engines.placement import Placement
 from cem_torch.planning.engines.runner import Runner
-from cem_torch.planning.plan import Plan, report
+from cem_torch.planning.plan import Plan, described, with_gradients
 from cem_torch.planning.problem.methods import Method, as_method
 from cem_torch.planning.problem.models import SequenceModel, StepModel
 from cem_torch.planning.problem.settings import Problem
 from cem_torch.planning.problem.spaces import as_space
-from cem_torch.planning.refining import implicit
 from cem_torch.planning.search import arguments, stored
-from cem_torch.planning.search.memory import Detail, Given, Step
+from cem_torch.planning.search.memory import Detail
 from cem_torch.tree import Tree, choose, tree_map
 
 
@@ -237,7 +236,7 @@ class Planner(nn.Module):
         action = taken.action
         if is_layer:
             inputs = state, context, applied
-            action = _with_gradients(runner, {"action": action}, taken, given, inputs)["action"]
+            action = with_gradients(runner, {"action": action}, taken, given, inputs)["action"]
         action = runner.output(action, state, is_action=True)
         runner.commit(taken, given)
         return action
@@ -256,7 +255,7 @@ class Planner(nn.Module):
         runner = self._runner
         given = runner.given(state, context, bounds, applied, proposals)
         taken = runner.step(runner.memory, given, Detail.SEARCH)
-        plan = self._described(runner, taken, given, (state, context, applied), samples)
+        plan = described(runner, taken, given, (state, context, applied), samples)
         runner.commit(taken, given)
         return plan
 
@@ -275,7 +274,7 @@ class Planner(nn.Module):
         runner, rows = self._runner.for_state(states), arguments.batch_size(states)
         given = runner.given(states, context, proposals=proposals, rows=rows)
         taken = runner.solve(given, seed)
-        return self._described(runner, taken, given, (states, context, None), is_solved=True)
+        return described(runner, taken, given, (states, context, None), is_solved=True)
 
     def warm_up(self, state: Any, context: Any = None) -> None:
         """Pay for compilation now, with inputs of the real shapes. The planner stays as it is."""
@@ -332,31 +331,6 @@ class Planner(nn.Module):
     def compile(self, **options: Any) -> None:
         """As `compile=True` on construction; or with `options`, as `compile=options`."""
         self._runner.compile(options or True)
-
-    def _described(
-        self,
-        runner: Runner,
-        taken: Step,
-        given: Given,
-        inputs: Any,
-        samples: bool = False,
-        is_solved: bool = False,
-    ) -> Plan:
-        """`inputs` are the state, the context and `applied`, as the user gave them."""
-        assert taken.details is not None
-        with runner.eager.evaluating():
-            fields = report(runner.eager, taken, given, samples)
-        if runner.problem.differentiable and torch.is_grad_enabled():
-            fields = _with_gradients(runner, fields, taken, given, inputs)
-        scores = taken.details.scores
-        return Plan(
-            **{
-                name: runner.output(value, inputs[0], name.startswith("action"), is_solved)
-                for name, value in fields.items()
-            },
-            num_rollouts=sum(len(x.costs) for x in scores) + is_solved,
-            iterations=len(scores),
-        )
 
     # The rest is what torch asks of a Module.
 
@@ -440,15 +414,6 @@ def runner_of(planner: Planner) -> Runner:
 
 
 _SETTINGS = {*inspect.signature(Planner.__init__).parameters, "rollout"}
-
-
-def _with_gradients(runner: Runner, fields: Any, taken: Step, given: Given, inputs: Any) -> Any:
-    """`inputs` are the state, the context and `applied`, each with its own graph."""
-    assert taken.details is not None
-    state, context, applied = tree_map(attached, (*given[:2], given.applied), inputs)
-    given = given._replace(state=state, context=context, applied=applied)
-    with runner.eager.evaluating(), torch.enable_grad():
-        return implicit.with_gradients(fields, runner.eager.scorer, taken.details, given)
 
 
 def _holds(module: nn.Module | None, target: nn.Module, seen: set[int]) -> bool:

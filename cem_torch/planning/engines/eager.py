@@ -47,7 +47,6 @@ class Eager:
 
     name = "eager"
     has_static_shapes = False  # then all environments are searched if any is due
-
     solves = False  # whether each search is a cold start, whose plan is then rolled out once more
 
     def __init__(self, problem: Problem, device: torch.device, dtype: torch.dtype) -> None:

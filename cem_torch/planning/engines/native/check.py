@@ -15,8 +15,9 @@ from cem_torch.planning.engines.native.kernel import Kernel
 from cem_torch.planning.engines.native.program import Program
 from cem_torch.planning.problem.costs import Carry, Rows, spread
 from cem_torch.planning.problem.models import StepModel
+from cem_torch.planning.search.batching import Totals
 from cem_torch.planning.search.memory import Given, Memory
-from cem_torch.planning.search.scoring import Scorer, Totals
+from cem_torch.planning.search.scoring import Scorer
 from cem_torch.tree import Tree, leaves, tree_map
 
 _CANDIDATES, _STEPS, _ROWS = 24, 12, 100  # at most, of each environment, rollout and step

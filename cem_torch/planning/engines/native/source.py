@@ -15,7 +15,7 @@ from cem_torch.planning.problem.models import SequenceModel
 from cem_torch.planning.problem.spaces import Choices
 from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.refining import newton, refiner, trust
-from cem_torch.planning.search import noise, recall, scoring
+from cem_torch.planning.search import batching, noise, recall
 from cem_torch.planning.search.memory import HUGE_COST, NEARLY_ALL
 from cem_torch.planning.search.sampling import AdaptiveSampler, adaptive
 from cem_torch.planning.search.sampling.normal import NARROWEST
@@ -106,7 +106,7 @@ def settings(program: Program) -> dict[str, Any]:
         "FLAGS": program.sizes["flag"],
         "STATE_PARTS": len(program.part_sizes),
         "NOISES": sum(program.part_sizes) * problem.is_noisy,
-        "NOISE_STREAM": f"{scoring.NOISE_STREAM}u",
+        "NOISE_STREAM": f"{batching.NOISE_STREAM}u",
         "PARTICLES": problem.particles or 1,
         "RISKS_WORST": problem.risk == "worst",
         "RISKS_TAIL": problem.risk == "cvar",

@@ -48,8 +48,9 @@ def steps(
     neighbours: int,
     std: Tensor,
     covariance: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """Where the pool's first L plans lead under each damping: (B, dampings x L, X).
+) -> tuple[Tensor, Tensor]:
+    """Where the pool's first L plans lead under each damping, (B, dampings x L, X), and whether
+    (B, dampings x L) there was any slope to follow.
 
     The steps are also pulled toward `starts` (B, L, X), and less so as `std` falls. Of the many
     plans that a model calls equally good, they thus find a modest one. This is the iteratively
@@ -72,7 +73,8 @@ def steps(
     parts = zip(tried.split(search.chunk(), 1), weights.split(search.chunk(), 1), strict=True)
     ranked = joined([search.assess(plans, pool.mixed(part)) for plans, part in parts]).ranked()
     best = ranked.T.reshape(moves.shape[:4]).argmin(3)[..., None, None]
-    return tried.view_as(moves).take_along_dim(best, 3).transpose(1, 2).flatten(1, 3)
+    chosen = tried.view_as(moves).take_along_dim(best, 3)
+    return chosen.transpose(1, 2).flatten(1, 3), (descent != 0).any(3).mT.flatten(1)
 
 
 class _Regression:

@@ -83,7 +83,9 @@ class ColdSearch:
             centres = around = ahead = mean + _MOMENTUM * (mean - last) if i > 0 else mean
             if pool.path is None or min(counts[i + 1], pool.plans.shape[1]) < _SAMPLES_A_LEADER:
                 continue
-            stepped = self._stepped(pool, starts, std, correlation, counts[i + 1])
+            stepped, has_slope = self._stepped(pool, starts, std, correlation, counts[i + 1])
+            sampled = self._drawn(~key, ahead[:, :0], ahead, std, factor, stepped.shape[1])
+            stepped = choose(has_slope, stepped, sampled)
             centres = torch.cat([ahead, stepped], 1)
             around = torch.stack([ahead.expand_as(stepped), stepped], 2).flatten(1, 2)
         assert pool is not None
@@ -166,8 +168,8 @@ class ColdSearch:
 
     def _stepped(
         self, pool: Pool, starts: Tensor, std: Tensor, correlation: Tensor, count: int
-    ) -> Tensor:
-        """Gauss-Newton steps from the best plans that have no better one near them."""
+    ) -> tuple[Tensor, Tensor]:
+        """`gauss_newton.steps` from the best plans that have no better one near them."""
         is_near = torch.cdist(pool.plans, pool.plans) < std * math.sqrt(pool.plans.shape[2])
         follows = is_near.tril(-1).any(2).T | ~pool.scores.costs.isfinite()
         pool = pool.taken(follows.byte().argsort(dim=0, stable=True))
