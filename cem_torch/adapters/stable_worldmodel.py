@@ -129,6 +129,7 @@ class Solver:
         plan = torch.zeros(count, self.horizon, self.action_dim)
         given = 0
         if start is not None:
+            start = checks.tensor("init_action", start)
             given = start.shape[1] if start.ndim == 3 else 0
             if start.shape != plan[:, :given].shape:
                 raise ValueError(
@@ -152,7 +153,8 @@ class _Costs:
         weight = next(getattr(model, "parameters", lambda: iter(()))(), torch.empty(0))
         self.device, self.dtype = torch.device(device or weight.device), weight.dtype
         criterion = getattr(model, "criterion", None)
-        self.takes_actions = bool(criterion and len(inspect.signature(criterion).parameters) > 1)
+        parameters = inspect.signature(criterion).parameters.values() if callable(criterion) else ()
+        self.takes_actions = sum(x.kind <= x.POSITIONAL_OR_KEYWORD for x in parameters) > 1
         self.takes_batches = self.takes_actions or not criterion
 
     def load(self, info: Info) -> None:
@@ -170,7 +172,7 @@ class _Costs:
             return False
         try:
             again = self._criterion({**last, "actions": actions}, env_index)
-        except (KeyError, IndexError, RuntimeError, TypeError, ValueError):  # it reads more
+        except Exception:  # it reads more, or is another kind of criterion
             return False
         return torch.allclose(again.to(costs), costs, rtol=0.01)
 

@@ -28,7 +28,8 @@ class Run:
     Attributes:
         states: The plant's, (steps + 1, ...). They are NaN from where the plant gave NaN.
         actions: Those that acted, (steps, ...).
-        costs: The planner's cost of each real step, with no discount, (steps,).
+        costs: The planner's cost of each real step, with no discount, (steps,). None if it has
+            no `cost`, or comes from `from_rollout`.
         terms: The same by name. A cost that names none is "cost".
         limits: The constraint's values by name, (steps, ...) each, at most 0 where it is kept.
         feasible: Whether the planner had a plan that keeps the constraint, (steps,).

@@ -112,7 +112,7 @@ def _fields(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str,
     steps = torch.cat([steps for steps, _ in traces], 2)
     outcome = _side_by_side([outcome for _, outcome in traces])
     cost, violation, states, named = tree_map(lambda x: x[0], outcome)
-    feasible = found & cost.isfinite()
+    feasible, searched = found & cost.isfinite(), memory.clock % eager.problem.replan_every == 0
     fields = {
         "action": taken.action,
         "actions": eager.timeline.executed(steps, within),
@@ -121,7 +121,7 @@ def _fields(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str,
         "feasible": feasible if violation is None else feasible & (violation <= 0),
         "effective_sample_size": torch.zeros_like(cost),
         "nonfinite_fraction": torch.zeros_like(cost),
-        "history": _history(scores, cost, memory.clock % eager.problem.replan_every == 0),
+        "history": _history(scores, cost, searched),
     }
     if named is not None:
         fields["terms"], fields["limits"] = named
@@ -142,9 +142,9 @@ def _fields(eager: Eager, taken: Step, given: Given, samples: bool) -> dict[str,
             parts.append(engine.scorer.score(own, steps, told, limited, trace=True).states)
         states = _side_by_side(parts)
         fields["sampled_states"] = tree_map(lambda x: x.transpose(0, 1), states)
-        fields["sampled_costs"] = last.costs.T
+        fields["sampled_costs"] = last.costs.where(searched, torch.nan).T
         kept = last.costs.isfinite() & (True if last.violations is None else last.violations <= 0)
-        fields["sampled_feasible"] = kept.T
+        fields["sampled_feasible"] = (kept & searched).T
     return fields
 
 

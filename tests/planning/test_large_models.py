@@ -118,7 +118,9 @@ def test_only_those_that_are_due_are_searched_and_each_plans_as_it_would_alone()
     assert torch.cat(seen).unique().tolist() == [0, 2]
     torch.testing.assert_close(actions[::2], expected[::2])
     shifted.reset([False, True, False])
-    assert shifted.plan(states).history.isnan().all(1).tolist() == [True, False, True]
+    plan = shifted.plan(states, samples=True)
+    for idle in plan.history.isnan(), plan.sampled_costs.isnan(), ~plan.sampled_feasible:
+        assert idle.all(1).tolist() == [True, False, True]
 
 
 @pytest.mark.parametrize("form", ["steps", "rollout"])

@@ -1,6 +1,8 @@
 import dataclasses
 import itertools
 import json
+import pickle
+from pathlib import Path
 
 import numpy as np
 import plants
@@ -183,3 +185,13 @@ def test_adaptation_is_a_field_that_a_std_turns_off():
     assert torch.equal(on, asked_on) and torch.equal(off, asked_off) and not torch.equal(on, off)
     with pytest.raises(ValueError, match="adaptive needs a Box"):
         planner(space=spaces.Discrete(3), method=cem.ICEM(adaptive=True))
+
+
+def test_defaults_read_as_numbers_and_a_replaced_one_is_the_users():
+    assert (cem.CEM().std, cem.ICEM().scale_range, cem.ICEM().population(100, 1)) == (0.5, 30, 100)
+    assert dataclasses.replace(cem.ICEM(), std=0.5) == cem.ICEM(std=0.5)
+
+
+def test_a_method_that_the_last_release_pickled_opens():
+    stored = Path(__file__).parents[1] / "stored" / "icem_067656f.pickle"
+    assert pickle.loads(stored.read_bytes()) == cem.ICEM(keep_fraction=0.2)

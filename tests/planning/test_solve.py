@@ -178,6 +178,68 @@ def test_it_works_with_the_other_settings(settings):
     assert changes.abs().max() <= settings.get("max_change", 2) + 1e-6
 
 
+def test_an_outer_autocast_reaches_the_model_and_spares_the_fit():
+    def checked(z, action):
+        assert torch.is_autocast_enabled("cpu")
+        return bend(z, action)
+
+    with torch.autocast("cpu", torch.bfloat16):
+        plan = reacher(dynamics=checked).solve(STATES)
+    assert miss(plan.actions).median() < miss(textbook_cem(200, 5)).median()
+
+
+def test_a_cost_that_refuses_mixed_states_is_left_to_ranking():
+    def cost(z):
+        if (z != z.round()).any():
+            raise ValueError("not whole")
+        return z.norm(dim=1)
+
+    p = reacher(cost, lambda z, a: z + (30 * a @ MIXING).round())
+    with pytest.warns(RuntimeWarning, match="mixture of states"):
+        assert (
+            p.solve((100 * STATES).round()).cost.median() < 0.3 * 100 * STATES.norm(dim=1).median()
+        )
+
+
+def test_a_state_that_cannot_keep_the_constraint_costs_no_more_rollouts():
+    rows = []
+    p = reacher(
+        dynamics=lambda z, a: rows.append(len(z)) or bend(z, a), constraint=lambda z, a: z[:, 0]
+    )
+    plan = p.solve([[-1.0, 0, 0, 0], [1.0, 0, 0, 0]])
+    assert plan.feasible.tolist() == [True, False] and sum(rows) == 2 * 5 * 200
+
+
+def test_options_of_icem_are_never_ignored():
+    methods = cem.ICEM(elite_fraction=0.5), cem.ICEM(noise_exponent=0), cem.ICEM()
+    assert len({reacher(method=x).solve(STATES[:1]).cost.item() for x in methods}) == 3
+
+
+def test_c_says_that_it_has_no_cold_search():
+    p = planner(replan_every=6, compile=True)
+    with pytest.warns(RuntimeWarning, match="no cold search"):
+        p(START)
+    assert p.engine == "native"
+
+
+def test_proposals_that_use_up_the_rollouts_bring_a_warning():
+    with pytest.warns(RuntimeWarning, match="most of the rollouts"):
+        reacher().solve(STATES[:1], proposals=torch.zeros(1, 150, 5, 6))
+
+
+def test_a_policy_gets_standard_normal_noise_unless_that_is_its_own_setting():
+    drawn, kept = [], []
+    policies = (
+        lambda s, noise: drawn.append(noise) or noise,
+        lambda s, noise=0.1: kept.append(noise) or s[:, :1],
+    )
+    for policy in policies:
+        planner(policy=policy, policy_samples=200, num_samples=256)(START)
+    noise = torch.stack(drawn)
+    assert noise.shape == (6, 200, 1) and abs(noise.mean()) < 0.1 and abs(noise.std() - 1) < 0.1
+    assert kept == [0.1] * 6
+
+
 def test_a_constraint_that_binds_is_kept():
     p = reacher(constraint=lambda z, a, next_state: 0.5 - next_state[:, 0], num_samples=100)
     plan = p.solve(STATES + torch.tensor([4.0, 0, 0, 0]))
@@ -247,6 +309,10 @@ def test_noise_is_smooth_across_the_real_steps_of_blocks(method, entry):
         (lambda p: p.solve(STATES, proposals=torch.zeros(16, 0, 5, 6)), "K at least 1"),
         (lambda p: p(STATES[0], proposals=torch.zeros(2, 4, 6)), r"\(K, 5, 6\)"),
         (lambda p: p(STATES[0], proposals=torch.full((2, 5, 6), torch.nan)), "finite"),
+        (
+            lambda p: planner(space=spaces.Discrete(3))(START, proposals=torch.full((1, 6), 7)),
+            "must hold actions of",
+        ),
         (lambda p: p.solve(STATES, seed=-1), "seed must be"),
         (lambda p: reacher(action_block=4), "action_block must divide"),
     ],

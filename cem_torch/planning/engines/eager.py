@@ -71,7 +71,7 @@ class Eager:
             flags, last = self._flags(details), details
             for tries in range(PERSISTENCE + 1):
                 failed, diverges, is_infeasible, persists = flags.any(1).tolist()
-                if not persists or deadline is not None or tries == PERSISTENCE:
+                if not persists or self.solves or deadline is not None or tries == PERSISTENCE:
                     break
                 *again, last = self.unread_step(last.memory, given, None)
                 found = *again, *last[:2], self._flags(last).T
@@ -171,6 +171,9 @@ class Eager:
             if self.refiner is not None and part.refiner is not None:
                 self.refiner.has_warned = part.refiner.has_warned
 
+    def _is_cold(self) -> bool:
+        return self.problem.is_cold or (self.solves and self.problem.has_cold_search)
+
     def _search_due(
         self, memory: Memory, given: Given, due: Tensor | None, deadline: float | None
     ) -> Details:
@@ -179,9 +182,7 @@ class Eager:
         envs = None if due is None else due.nonzero()[:, 0]
         if due is not None and envs is not None and len(envs) == 0:
             return Details(memory, ~due, [], None)
-        candidates = problem.num_samples
-        if problem.is_cold or (self.solves and problem.adapts):
-            candidates = max(candidates, POOL * SLOPES)
+        candidates = max(problem.num_samples, POOL * SLOPES if self._is_cold() else 0)
         is_all = envs is None or len(envs) == count or self.has_static_shapes
         if is_all and groups.group_size(problem, given, candidates) >= count:
             return self._search(memory, given, deadline)
@@ -207,7 +208,8 @@ class Eager:
         if given.proposals is not None:
             steps = self.timeline.actions.encode(given.proposals).permute(2, 3, 0, 1)
             proposals = self.timeline.curve.knots_of(steps, memory.clock)
-        if isinstance(self.sampler, AdaptiveSampler) and (self.solves or problem.is_cold):
+        if self._is_cold():
+            assert isinstance(self.sampler, AdaptiveSampler)
             search = ColdSearch(self.sampler, self.scorer, memory, given, within)
             details = search.run(proposals, int(self.solves), is_late)
         else:

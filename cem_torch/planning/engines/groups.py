@@ -1,6 +1,5 @@
 """A search of some environments at a time, so that its memory does not grow with their number."""
 
-import math
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from cem_torch.planning.search.memory import Details, Given, Memory, Tried
 from cem_torch.tree import Tree, leaves, tree_map
 
 LARGE_CONTEXT = 2**14  # bytes for one environment, from which it is never copied
-_MOST_BYTES = 2**25  # of the states, contexts and actions of the rollouts in flight
+_MOST_BYTES = 2**25  # of the states and contexts of the rollouts in flight
 
 
 def group_size(problem: Problem, given: Given, candidates: int) -> int:
@@ -20,9 +19,8 @@ def group_size(problem: Problem, given: Given, candidates: int) -> int:
     envs = len(leaves(given.state)[0])
     if envs == 1 or (context := limits.size_of(given.context) // envs) >= LARGE_CONTEXT:
         return 1
-    actions = 4 * problem.horizon * math.prod(problem.action_space.shape)
-    rollout = limits.size_of(given.state) // envs + context + actions
-    size = max(1, _MOST_BYTES // (candidates * (problem.particles or 1) * rollout))
+    rollout = limits.size_of(given.state) // envs + context
+    size = max(1, _MOST_BYTES // (candidates * (problem.particles or 1) * max(1, rollout)))
     return size if problem.chunk_size is None else min(size, problem.num_envs or 1)
 
 

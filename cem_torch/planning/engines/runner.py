@@ -117,9 +117,17 @@ class Runner:
         seed = checks.seed(self._given_seed if seed is None else seed)
         memory = self.start(seed, len(leaves(given.state)[0]))
         (engine := copy.copy(self.eager)).solves = True
-        taken = engine.step(memory, given, self._deadline(), Detail.SEARCH)
+        try:
+            taken = engine.step(memory, given, self._deadline(), Detail.SEARCH)
+        except (RuntimeError, IndexError) as error:
+            if type(error) in (RuntimeError, IndexError) and getattr(given.state, "ndim", 0) == 1:
+                error.args = (f"{error}. If this is one state, give solve a batch of it, (1, ...)",)
+            raise
         if taken.failed:
-            self.warn_of_failure()
+            cause = "every rollout from one of the states had a NaN or infinite cost"
+            if self.problem.on_failure == "raise":
+                raise RuntimeError(cause)
+            checks.warn(f"{cause}; its plan is to rest, and is not feasible")
         return taken
 
     def commit(self, taken: Step, given: Given) -> None:
@@ -232,7 +240,6 @@ class Runner:
         if self._compile is False:
             return eager
         is_plain = eager.problem.autocast is None and eager.dtype in (torch.float32, torch.float64)
-        is_plain = is_plain and not eager.problem.is_cold  # a cold search has no twin in C
         if self._compile is True and eager.device.type == "cpu" and is_plain:
             return Native(eager)
         return self._inductor()

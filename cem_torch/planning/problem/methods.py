@@ -1,7 +1,7 @@
 """The planning methods: each is a choice of how to sample and how to weigh."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 from typing_extensions import Self
@@ -11,6 +11,10 @@ from cem_torch.step import Weighting, count
 
 AUTO: Any = "auto"  # a setting that the planner chooses, to suit its action space
 _FEWEST_ELITES = 5  # by default, for a method that finds its own scale
+
+
+class _Default(float):
+    """How a method that an earlier release pickled holds a setting that is "auto"."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +37,8 @@ class Method(ABC):
             gait grows stronger for as long as that pays.
         execute: Act on the "best" sample or on the fitted "mean". By default iCEM and predictive
             sampling take the best, and so does every method under a constraint.
+        auto: The names of the settings that were left at "auto". They read as their usual values,
+            and the planner chooses others where those suit its problem. It fills itself in.
     """
 
     std: Any = AUTO
@@ -43,29 +49,37 @@ class Method(ABC):
     recall: float = 0.0
     recall_gain: float = 1.0
     execute: Literal["best", "mean"] | None = None
+    auto: tuple[str, ...] = field(default=(), repr=False)
 
     executes: ClassVar[Literal["best", "mean"]] = "mean"
     samples_mean: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "std", self.std if _is_auto(self.std) else _checked_std(self.std))
-        if chosen := self._chosen(discrete=False, num_samples=1):
-            replace(self, **chosen)  # which checks the other settings, beside these
-        else:
-            self._check()
+        usual = self._defaults(discrete=False, adaptive=False, num_samples=1)
+        values = {name: getattr(self, name) for name in usual}
+        values["std"] = values["std"] if _is_auto(self.std) else _checked_std(self.std)
+        # A setting that was changed, as by `dataclasses.replace`, is no longer the planner's.
+        auto = [k for k, x in values.items() if _is_auto(x) or (k in self.auto and x == usual[k])]
+        vars(self).update(values | {name: usual[name] for name in auto}, auto=tuple(auto))
+        self._check()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        marked = [name for name, value in state.items() if isinstance(value, _Default)]
+        vars(self).update(state | dict.fromkeys(marked, AUTO))
+        Method.__post_init__(self)
 
     def settled(self, discrete: bool, constrained: bool, num_samples: int) -> Self:
         """With the settings that depend on the problem filled in."""
+        values: dict[str, Any] = {}
+        if _is_auto(adaptive := getattr(self, "adaptive", False)):
+            values["adaptive"] = adaptive = "std" in self.auto and not discrete
+        defaults = self._defaults(discrete, adaptive, num_samples)
+        values |= {name: defaults[name] for name in self.auto}
         # A mean of feasible plans need not be feasible, so under a constraint it has to compete.
         execute = self.execute or ("best" if constrained else self.executes)
-        return replace(self, **self._chosen(discrete, num_samples), execute=execute)
+        return replace(self, **values, execute=execute, auto=())
 
-    def _chosen(self, discrete: bool, num_samples: int) -> dict[str, Any]:
-        """The values of the settings that are "auto"."""
-        defaults = self._defaults(discrete, num_samples)
-        return {name: value for name, value in defaults.items() if _is_auto(getattr(self, name))}
-
-    def _defaults(self, discrete: bool, num_samples: int) -> dict[str, Any]:
+    def _defaults(self, discrete: bool, adaptive: bool, num_samples: int) -> dict[str, Any]:
         """What "auto" stands for, in each setting that takes it."""
         return {"std": 0.5}
 
@@ -161,10 +175,8 @@ class ICEM(CEM):
     executes = "best"
     samples_mean = True
 
-    def _defaults(self, discrete: bool, num_samples: int) -> dict[str, Any]:
-        adaptive = _is_auto(self.std) and not discrete if _is_auto(self.adaptive) else self.adaptive
+    def _defaults(self, discrete: bool, adaptive: bool, num_samples: int) -> dict[str, Any]:
         defaults = _varied_noise(discrete) | {
-            "adaptive": adaptive,
             "elite_fraction": 0.08,
             "smoothing": 0.9,
             "std_smoothing": 0.9 if discrete else 0.5,
@@ -182,7 +194,7 @@ class ICEM(CEM):
 
     def _check(self) -> None:
         super()._check()
-        checks.choice("adaptive", self.adaptive, (False, True))
+        checks.choice("adaptive", self.adaptive, (False, True, AUTO))
         checks.number("keep_fraction", self.keep_fraction, "[0, 1]")
         checks.number("momentum_fraction", self.momentum_fraction, "[0, 1]")
         checks.number("population_decay", self.population_decay, "[1, inf)")
@@ -237,7 +249,7 @@ class PredictiveSampling(Method):
 
     executes = "best"
 
-    def _defaults(self, discrete: bool, num_samples: int) -> dict[str, Any]:
+    def _defaults(self, discrete: bool, adaptive: bool, num_samples: int) -> dict[str, Any]:
         return _varied_noise(discrete)
 
     def weighting(self, num_samples: int) -> Weighting:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.functions import UserFunction, copy
+from cem_torch.functions import UserFunction, copy, signature_of
 from cem_torch.planning.problem.costs import (
     OF_ROWS,
     OF_STEPS,
@@ -33,7 +33,7 @@ class StepModel(Costs):
         super().__init__(**costs)
         if self.cost is None and self.terminal_cost is None:
             raise TypeError("cost must be callable unless there is a terminal_cost, got None")
-        self.policy = optional("policy", policy, 1, "noise")
+        self.policy = optional("policy", policy, 1, *_noise_of(policy))
         self.functions = [f for f in vars(self).values() if isinstance(f, UserFunction)]
 
     def advance(
@@ -136,6 +136,15 @@ class SequenceModel(Costs):
     def _call(self, state: Tree, actions: Tensor, previous: Tensor | None, rows: Rows) -> Any:
         extras = {"previous_action": previous, **rows.extras()}
         return self.rollout(state, actions.transpose(0, 1), **extras)
+
+
+def _noise_of(policy: Any) -> tuple[str, ...]:
+    """A policy is offered `noise`, unless that is a setting of its own, with a default."""
+    parameter = signature_of(policy).parameters.get("noise") if callable(policy) else None
+    is_own = parameter is not None and not any(
+        parameter.default is x for x in (None, parameter.empty)
+    )
+    return () if is_own else ("noise",)
 
 
 def transitions_of(path: Tree) -> tuple[Tree, Tree]:

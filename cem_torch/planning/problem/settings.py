@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks, limits
-from cem_torch.planning.problem.methods import AUTO, Method
+from cem_torch.planning.problem.methods import ICEM, Method
 from cem_torch.planning.problem.models import SequenceModel, StepModel
 from cem_torch.planning.problem.protocols import Simulator
 from cem_torch.planning.problem.spaces import Actions, Choices, actions_of, bounds_of
@@ -68,7 +68,7 @@ class Problem:
         checks.choice("on_failure", self.on_failure, ("continue", "rest", "raise"))
         actions = actions_of(self.action_space, torch.device("cpu"), torch.float64)
         self.space_bounds = actions.low, actions.high
-        self.has_default_std = self.method.std == AUTO
+        self.has_default_std = "std" in self.method.auto
         self._check_method(actions)
         self._check_block(actions)
         self._check_knots(isinstance(actions, Choices))
@@ -80,7 +80,7 @@ class Problem:
         self._check_refinement(actions)
         self.looks_back = self.names("previous_action") or self.changes is not None
         # Once a whole plan has been executed, a search has nothing to build on.
-        self.is_cold = self.adapts and self.replan_every == self.horizon > 1
+        self.is_cold = self.has_cold_search and self.replan_every == self.horizon > 1
         remembered = steps_remembered(self.horizon) if self.method.recall else 0
         self.num_sent = max(self.delay + 1, remembered)
 
@@ -126,6 +126,9 @@ class Problem:
         discrete, constrained = isinstance(actions, Choices), self.model.constraint is not None
         method = self.method.settled(discrete, constrained, self.num_samples)
         self.adapts = getattr(method, "adaptive", False)
+        # A cold search knows none of iCEM's options but the std, so one that sets any has none.
+        plain = ICEM(std=method.std, adaptive=True).settled(False, constrained, self.num_samples)
+        self.has_cold_search = not discrete and method == plain
         self.method, self.num_kept = method, method.num_kept(self.num_samples)
         self.std = _for_each_action("std", method.std, actions)
         self.samples_mean = method.samples_mean or constrained

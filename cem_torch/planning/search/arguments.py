@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cem_torch import checks
-from cem_torch.planning.problem.spaces import round_inward
+from cem_torch.planning.problem.spaces import Choices, round_inward
 from cem_torch.planning.search.timeline import Timeline
 from cem_torch.tree import leaves
 
@@ -58,7 +58,10 @@ def proposals(value: Any, rows: int | None, timeline: Timeline) -> Tensor:
         )
     if plans.is_complex() or not plans.isfinite().all():
         raise ValueError("proposals must be finite, got NaN or infinity in them")
-    return plans.reshape(*plans.shape[:3], -1).to(timeline.rest)
+    plans, space = plans.reshape(*plans.shape[:3], -1).to(timeline.rest), timeline.actions
+    if isinstance(space, Choices) and (plans != plans.round().clamp(space.low, space.high)).any():
+        raise ValueError(f"proposals must hold actions of {space.space}, got others in them")
+    return plans
 
 
 def batch_size(states: Any) -> int:

@@ -70,6 +70,11 @@ class Native:
             if self._checked:
                 checks.warn(f"{change} has changed, so the planner was built again; {_ADVICE}")
             check(kernel, program, self.eager.unpack(memory), given)
+            if self.eager.problem.is_cold and not self._checked:
+                checks.warn(
+                    "C has no cold search, so with replan_every=horizon it needs more rollouts "
+                    "than compile=False for as good a plan"
+                )
             self._checked.add(kernel.library)
         self._false_alarms += last is not None and last.library is kernel.library
         is_noisy = self._false_alarms > _MOST_FALSE_ALARMS

@@ -7,14 +7,16 @@ others lie around Gauss-Newton steps from the best plans. The plan is the best o
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from itertools import accumulate, pairwise
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cem_torch import limits, step
+from cem_torch import checks, limits, step
 from cem_torch.planning.problem.spaces import Range, as_column
 from cem_torch.planning.problem.spline import Spline
 from cem_torch.planning.search import noise
@@ -50,6 +52,13 @@ class ColdSearch:
         self.unit = sampler.width(within).to(self.dtype).permute(1, 2, 0)[..., None]
         length = memory.plan.shape[1] * problem.action_block
         self.times = torch.arange(length, dtype=self.dtype, device=memory.plan.device)
+        # An autocast around the planner is meant for the user's functions, and would spoil the fit.
+        kind = memory.plan.device.type
+        self._own_precision: Any = nullcontext
+        self._users_precision: Any = nullcontext
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            self._own_precision = partial(torch.autocast, kind, enabled=False)
+            self._users_precision = partial(torch.autocast, kind, torch.get_autocast_dtype(kind))
         self.path_bytes = limits.size_of(given.state) * (problem.particles or 1)
         self.path_bytes *= problem.horizon + 1 if problem.model.is_running else 1
 
@@ -62,7 +71,19 @@ class ColdSearch:
             spare: How many of the planner's rollouts it leaves to its caller.
             is_late: Whether to stop after so many rounds, given their latest result.
         """
-        starts = centres = around = mean = self._starts(proposals)
+        starts = self._starts(proposals)
+        if 2 * (starts.shape[1] - 1) > sum(self.problem.populations):
+            checks.warn(
+                "the proposals take most of the rollouts, which leaves few to search around them; "
+                "raise num_samples or iterations"
+            )
+        with self._own_precision():
+            return self._search(starts, spare, is_late)
+
+    def _search(
+        self, starts: Tensor, spare: int, is_late: Callable[[int, Tensor], bool]
+    ) -> Details:
+        centres = around = mean = starts
         counts, key = self._counts(starts.shape[1], spare), self.memory.keys[:, 0]
         scale, pool, scored = starts.new_ones(len(starts), 1, 1), None, []
         # A search of many rounds goes on narrowing.
@@ -70,7 +91,9 @@ class ColdSearch:
         for i, count in enumerate(counts):
             std = scale * _FIRST_STD * (_LAST_STD / _FIRST_STD) ** (i * depth)
             correlation, factor = self._correlation(i * depth)
-            pool, scores = self._try(pool, self._drawn(key, centres, around, std, factor, count))
+            plans = self._drawn(key, centres, around, std, factor, count)
+            with self._users_precision():
+                pool, scores = self._try(pool, plans)
             scored.append(scores)
             key = noise.next_key(key)
             if len(scored) == len(counts) or is_late(len(scored), scores.costs):
@@ -102,7 +125,16 @@ class ColdSearch:
     def assess(self, plans: Tensor, path: Tree) -> Scores:
         """The scores (n, B) of plans, if they were to lead along these paths."""
         steps = self._steps(plans)[1]
-        return self.scorer.assess(self.memory, steps, path, self.given, self.within)
+        try:
+            with self._users_precision():
+                return self.scorer.assess(self.memory, steps, path, self.given, self.within)
+        except (ValueError, IndexError, KeyError, AssertionError) as error:
+            checks.warn(
+                f"the cost raises {type(error).__name__} on a mixture of states, so the search "
+                "uses total costs alone, and needs more rollouts"
+            )
+        unknown = plans.new_full((plans.shape[1], len(plans)), torch.nan)
+        return Scores(unknown, None if self.problem.model.constraint is None else unknown)
 
     def _starts(self, proposals: Tensor | None) -> Tensor:
         """The plan that a reset gave, or else rest; then the proposals and the policy's plans."""
