@@ -140,7 +140,7 @@ def draw(paths, goals):
     for ax, path, goal, there in zip(axes.flat, paths, goals, is_there(paths, goals), strict=False):
         end = int(there.int().argmax()) if there.any() else len(path) - 1
         edge = 1 + 1 / (PIXELS - 1)
-        ax.imshow(camera(path[0]), origin="lower", extent=(-edge, edge) * 2, cmap="Greys")
+        ax.imshow(camera(path[0]).numpy(), origin="lower", extent=(-edge, edge) * 2, cmap="Greys")
         ax.plot(*goal, "*", color="C2", markersize=14, label="goal")
         ax.plot(*path[: end + 1].T, ".-", markersize=4, label="real path, from the dark puck")
         ax.set(title=f"arrives in {end} steps" if there.any() else "misses", xticks=[], yticks=[])

@@ -77,12 +77,12 @@ def peak(work, envs):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for budget in (50, 8), (256, 3), (300, 30):
-        shares = (f"{own_share(envs, *budget):.0%} for a batch of {envs}" for envs in (1, 10))
-        print("own work at {} x {}:".format(*budget), ", ".join(shares), flush=True)
-    for envs in 2, 8:
+    for envs in 2, 8:  # first, since a new process inherits this one's peak
         loop = peak(by_hand, envs)
         ratios = (
             f"{peak(work, envs) / loop:.1f} for {work.__name__}" for work in (a_call, a_solve)
         )
         print(f"memory over a loop by hand, {envs} environments:", ", ".join(ratios), flush=True)
+    for budget in (50, 8), (256, 3), (300, 30):
+        shares = (f"{own_share(envs, *budget):.0%} for a batch of {envs}" for envs in (1, 10))
+        print("own work at {} x {}:".format(*budget), ", ".join(shares), flush=True)

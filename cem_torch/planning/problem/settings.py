@@ -154,7 +154,7 @@ class Problem:
         if actions.size % block or (len(actions.shape) > 1 and actions.shape[0] % block):
             raise ValueError(
                 f"action_block must divide the length of an action, of shape {actions.shape}; "
-                f"got {block}"
+                f"got {block}. The action space is that of a whole block, so repeat its bounds"
             )
 
     def _check_knots(self, discrete: bool) -> None:
