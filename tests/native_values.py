@@ -41,7 +41,7 @@ def native_columns(functions, x, count):
         kernel = Kernel(program_of(planner._runner.eager, given))
     memory = kernel.layout.pack(planner._runner.memory)
     step = kernel.step(memory, leaves(given), given, None, Detail.SEARCH)
-    return step.details.costs[0][0].view(len(x), count)
+    return step.details.scores[0].costs[0].view(len(x), count)
 
 
 def mismatches(functions, x, rtol, atol):
